@@ -1,0 +1,67 @@
+"""A market game with price impact. Importing it registers `NashTrading-v0`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import pettingzoo
+
+from trading_env.aec import TradingAECEnv
+from trading_env.batched import BatchedGame
+from trading_env.meter import count_timesteps
+from trading_env.parallel import TradingEnv, market_of
+from trading_env.parameters import MarketParameters
+from trading_env.policies import Policies, Policy, PolicyError
+from trading_env.scenarios import SCENARIOS, market_parameters
+from trading_env.single import SingleTraderEnv
+from trading_env.units import Units
+from trading_env.vector import VectorTraderEnv
+
+__all__ = [
+    "ENV_ID",
+    "SCENARIOS",
+    "BatchedGame",
+    "MarketParameters",
+    "Policies",
+    "Policy",
+    "PolicyError",
+    "SingleTraderEnv",
+    "TradingEnv",
+    "Units",
+    "VectorTraderEnv",
+    "batched_env",
+    "count_timesteps",
+    "env",
+    "market_of",
+    "market_parameters",
+    "parallel_env",
+]
+
+ENV_ID = "NashTrading-v0"
+
+
+def parallel_env(scenario: str = "paper", **arguments: Any) -> TradingEnv:
+    """The PettingZoo parallel env; see `TradingEnv` for the arguments."""
+    return TradingEnv(scenario, **arguments)
+
+
+def env(scenario: str = "paper", **arguments: Any) -> TradingAECEnv:
+    """The PettingZoo AEC env; see `TradingEnv` for the arguments."""
+    return TradingAECEnv(scenario, **arguments)
+
+
+def batched_env(
+    n_markets: int, scenario: str = "paper", *, normalize: bool = False, **overrides: Any
+) -> BatchedGame:
+    """The whole game on `[markets, traders, ...]` arrays."""
+    return BatchedGame(market_parameters(scenario, **overrides), n_markets, normalize)
+
+
+pettingzoo.register("parallel", ENV_ID, entry_point="trading_env:parallel_env")
+pettingzoo.register("aec", ENV_ID, entry_point="trading_env:env")
+gymnasium.register(
+    ENV_ID,
+    entry_point="trading_env.single:SingleTraderEnv",
+    vector_entry_point="trading_env.vector:VectorTraderEnv",
+)

@@ -1,0 +1,163 @@
+"""The PettingZoo parallel face."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from pettingzoo import ParallelEnv
+
+from trading_env import rendering
+from trading_env.batched import BatchedGame
+from trading_env.dynamics import RewardParts
+from trading_env.market import NO_REWARD, Market, as_numbers
+from trading_env.parameters import unknown_name
+from trading_env.scenarios import market_parameters
+
+Infos = dict[str, dict[str, float]]
+
+
+class TradingEnv(ParallelEnv):
+    """N traders in one market.
+
+    Args:
+        scenario: a name from `trading_env.SCENARIOS`.
+        normalize: use actions in [−1, 1] and observations of about unit scale.
+        render_mode: "ansi", "rgb_array" or None.
+        **overrides: fields of `MarketParameters`.
+    """
+
+    metadata = {"name": "NashTrading-v0", "is_parallelizable": True, **rendering.METADATA}
+
+    def __init__(
+        self,
+        scenario: str = "paper",
+        *,
+        normalize: bool = False,
+        render_mode: str | None = None,
+        **overrides: Any,
+    ) -> None:
+        self.scenario = scenario
+        self.parameters = market_parameters(scenario, **overrides)
+        self.market = Market(self.parameters, None, normalize)
+        self.normalize = self.market.normalize
+        self.units = self.market.units
+        self.render_mode = rendering.prepare(self.market, render_mode)
+        self.possible_agents = self.parameters.agents
+        self.agents = []
+        self.observation_spaces = {a: self.market.observation_space() for a in self.possible_agents}
+        self.action_spaces = {a: self.market.action_space() for a in self.possible_agents}
+        self.state_space = Box(-np.inf, np.inf, (4 + self.parameters.n_agents,), np.float32)
+
+    @property
+    def agent_groups(self) -> list[list[str]]:
+        """The traders who are interchangeable, group by group."""
+        return [[self.possible_agents[i] for i in group] for group in self.parameters.groups]
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """Keyword arguments, in plain JSON types, that build this env again."""
+        values = self.parameters.model_dump(mode="json")
+        return {"scenario": self.scenario, "normalize": self.normalize, **values}
+
+    def normalized(self) -> TradingEnv:
+        """A new env of the same market, in normalised units."""
+        return TradingEnv(**self.config | {"normalize": True})
+
+    def batched(self, n_markets: int) -> BatchedGame:
+        """Many independent markets like this one, in the same units."""
+        return BatchedGame(self.parameters, n_markets, self.normalize)
+
+    def observation_space(self, agent: str) -> Any:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Any:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: Mapping[str, Any] | None = None
+    ) -> tuple[dict[str, np.ndarray], Infos]:
+        self.market.reset(seed, options)
+        self.agents = self.possible_agents[:]
+        return self._observations(), self._infos(NO_REWARD)
+
+    def step(
+        self, actions: Mapping[str, Any]
+    ) -> tuple[dict[str, np.ndarray], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        market, agents = self.market, self.possible_agents
+        market.check_running()
+        parts = market.step(self._gather(actions))
+        done = market.done
+        if done:
+            self.agents = []
+        return (
+            self._observations(),
+            dict(zip(agents, parts.total.tolist(), strict=True)),
+            dict.fromkeys(agents, done),
+            dict.fromkeys(agents, False),
+            self._infos(parts),
+        )
+
+    def _gather(self, actions: Mapping[str, Any]) -> np.ndarray:
+        agents = self.possible_agents
+        try:
+            array = np.array([actions[agent] for agent in agents])
+            well_formed = array.shape == (len(actions), 1) and array.dtype.kind == "f"
+        except (LookupError, TypeError, ValueError, RuntimeError):
+            well_formed = False
+        if well_formed:
+            return array[:, 0].astype(np.float64)
+        # Going trader by trader is slower, and finds whose action is at fault.
+        if not isinstance(actions, Mapping):
+            raise ValueError(f"Actions must be a dict by trader; got {type(actions).__name__}.")
+        for name in actions.keys() - set(agents):
+            raise unknown_name("trader", name, agents)
+        for agent in agents:
+            if agent not in actions:
+                raise ValueError(f"The action of {agent} is missing.")
+        return np.array([as_numbers(actions[agent], (1,), agent) for agent in agents], np.float64)
+
+    def _observations(self) -> dict[str, np.ndarray]:
+        return dict(zip(self.possible_agents, self.market.observe().T.copy(), strict=True))
+
+    def _infos(self, parts: RewardParts) -> Infos:
+        columns = [repeat(part) if type(part) is float else part.tolist() for part in parts]
+        return {
+            agent: {
+                "cash": cash,
+                "mark_to_market": marked,
+                "transaction_cost": cost,
+                "urgency_cost": urgency,
+                "terminal_cost": terminal,
+            }
+            for agent, cash, marked, cost, urgency, terminal in zip(
+                self.possible_agents, self.market.cash.tolist(), *columns, strict=False
+            )
+        }
+
+    def state(self) -> np.ndarray:
+        return self.market.full_state()
+
+    def render(self) -> Any:
+        return rendering.render(self.market, self.render_mode)
+
+
+def market_of(env: Any) -> TradingEnv:
+    """The market under a PettingZoo env, provided that no wrapper changes its spaces."""
+    inner = getattr(env, "unwrapped", env)
+    if not isinstance(inner, TradingEnv):
+        raise TypeError(
+            f"Expected the trading market, from trading_env.parallel_env(); got "
+            f"{type(inner).__name__}."
+        )
+    agent = inner.possible_agents[0]
+    spaces = env.observation_space(agent), env.action_space(agent)
+    if spaces != (inner.observation_space(agent), inner.action_space(agent)):
+        raise TypeError(
+            "A wrapper changes this env's observations or actions, and the market cannot follow "
+            "it. Pass env.unwrapped, with policies in that env's units."
+        )
+    return inner
