@@ -39,7 +39,9 @@ class RewardParts(NamedTuple):
 
     @property
     def total(self) -> Array:
-        return self.mark_to_market + self.transaction_cost + self.urgency_cost + self.terminal_cost
+        marked, cost, urgency, terminal = self
+        absent = type(urgency) is type(terminal) is float and not (urgency or terminal)
+        return marked + cost if absent else marked + cost + urgency + terminal
 
 
 def signed_power(flow: Array, exponent: float, softness: float) -> Array:
@@ -62,6 +64,7 @@ class Dynamics:
     Args:
         batched: whether states carry a markets axis.
         convert: turns constant arrays into the states' kind, such as `torch.as_tensor`.
+        paid: the traders whose rewards are wanted, as an index; None is all of them.
         softness: the total rate below which a tensor's transient impact has a bounded slope.
     """
 
@@ -70,21 +73,31 @@ class Dynamics:
         parameters: MarketParameters,
         batched: bool = True,
         convert: Callable[[np.ndarray], Array] = np.asarray,
+        paid: Any = None,
         softness: float = 0.05,
     ) -> None:
         self.parameters = p = parameters
         self.dt = p.dt
         self.shock_size = p.volatility * math.sqrt(p.dt)
         self._decay = math.exp(-p.impact_decay * p.dt)
-        self._softness = softness
+        self._softness, self._batched, self._paid = softness, batched, paid
+        self._dt_array = convert(np.array(p.dt))  # NumPy multiplies by it faster than by a float
 
         def constant(values: np.ndarray) -> Array:
             return convert(values[..., None] if batched else values)
 
-        self._cost = constant(p.per_trader("transaction_cost"))
-        self._step_cost = -p.dt * self._cost
-        self._step_urgency = constant(-p.dt * p.per_trader("urgency"))
-        self._terminal = constant(-p.per_trader("terminal_penalty"))
+        own = slice(None) if paid is None else paid
+        self._step_cost = constant(-p.dt * p.per_trader("transaction_cost"))[own]
+        self._step_urgency = constant(-p.dt * p.per_trader("urgency"))[own]
+        self._terminal = constant(-p.per_trader("terminal_penalty"))[own]
+        self._n_steps = p.n_steps
+        self._coefficients = (
+            p.mean_reversion * p.dt,
+            p.mean_price,
+            p.permanent_impact * p.dt,
+            p.transient_impact * p.dt,
+            p.impact_exponent,
+        )
         self._urgent = bool(p.per_trader("urgency").any())
         self._public = p.information == "public"
         if self._public:
@@ -94,37 +107,36 @@ class Dynamics:
 
     def advance(self, state: State, rates: Array, shock: Array) -> State:
         """The next state, given rates within ±max_rate and a standard normal shock per market."""
-        p, dt = self.parameters, self.dt
-        flow = rates.sum(0)
-        push = signed_power(flow, p.impact_exponent, self._softness)
-        impact = state.impact * self._decay + (p.transient_impact * dt) * push
-        price = (
-            state.price
-            + (p.mean_reversion * dt) * (p.mean_price - state.price)
-            + (p.permanent_impact * dt) * flow
-            + (impact - state.impact)
+        reversion, mean_price, permanent, transient, exponent = self._coefficients
+        step, price, impact, order_flow, inventory = state
+        flow = rates.sum(0) if self._batched else sum(rates.tolist())
+        new_impact = impact * self._decay + transient * signed_power(flow, exponent, self._softness)
+        new_price = (
+            price
+            + reversion * (mean_price - price)
+            + permanent * flow
+            + (new_impact - impact)
             + self.shock_size * shock
         )
-        order_flow = state.order_flow + flow * dt
-        return State(state.step + 1, price, impact, order_flow, state.inventory + rates * dt)
+        new_inventory = inventory + rates * self._dt_array
+        return State(step + 1, new_price, new_impact, order_flow + flow * self.dt, new_inventory)
 
-    def reward_parts(
-        self, before: State, after: State, rates: Array, traders: Any = slice(None)
-    ) -> RewardParts:
-        """What the step from `before` to `after` pays to `traders`. Absent terms are 0.0."""
-        held, rate = after.inventory[traders], rates[traders]
-        last = after.step == self.parameters.n_steps
+    def reward_parts(self, before: State, after: State, rates: Array) -> RewardParts:
+        """What the step from `before` to `after` pays. Absent terms are 0.0."""
+        held = after.inventory
+        if self._paid is not None:
+            held, rates = held[self._paid], rates[self._paid]
         return RewardParts(
             held * (after.price - before.price),
-            self._step_cost[traders] * rate * rate,
-            self._step_urgency[traders] * held * held if self._urgent else 0.0,
-            self._terminal[traders] * held * held if last else 0.0,
+            self._step_cost * rates * rates,
+            self._step_urgency * held * held if self._urgent else 0.0,
+            self._terminal * held * held if after.step == self._n_steps else 0.0,
         )
 
-    def payment(self, before: State, rates: Array, traders: Any = slice(None)) -> Array:
-        """The cash that `traders` spend in a step, filled at S + b1·ν."""
-        rate = rates[traders]
-        return (before.price + self._cost[traders] * rate) * rate * self.dt
+    def cash_flow(self, before: State, rates: Array, parts: RewardParts) -> Array:
+        """The change in cash over a step, whose trades fill at S + b1·ν."""
+        own = rates if self._paid is None else rates[self._paid]
+        return parts.transaction_cost - own * (before.price * self.dt)
 
     def columns(self, state: State, traders: Any = slice(None)) -> list[Array]:
         """The observation's columns; each broadcasts against `state.inventory[traders]`."""
@@ -139,12 +151,20 @@ class Dynamics:
         return columns
 
 
-def draw_start(parameters: MarketParameters, rng: np.random.Generator, n_markets: int) -> State:
-    """Independent normal starting states, in the batched layout."""
+def draw_start(parameters: MarketParameters, rng: np.random.Generator, n_markets: int | None) -> State:
+    """Independent normal starting states; a lone market's if `n_markets` is None."""
     p = parameters
-    draws = rng.standard_normal((p.n_agents + 2, n_markets))
+    mean: Array = p.initial_inventory_mean
+    std: Array = p.initial_inventory_std
+    if n_markets is None:
+        draws = rng.standard_normal(p.n_agents + 2)
+        (price, impact), flow = draws[:2].tolist(), 0.0
+    else:
+        draws = rng.standard_normal((p.n_agents + 2, n_markets))
+        (price, impact), flow = draws[:2], np.zeros(n_markets)  # type: ignore[assignment]
     inventory = draws[2:]
-    inventory *= p.per_trader("initial_inventory_std")[:, None]
-    inventory += p.per_trader("initial_inventory_mean")[:, None]
-    price = p.mean_price + p.initial_price_std * draws[0]
-    return State(0, price, p.initial_impact_std * draws[1], np.zeros(n_markets), inventory)
+    across = inventory.T  # a view with traders last, which per-trader lists broadcast against
+    across *= std
+    across += mean
+    price = p.mean_price + p.initial_price_std * price
+    return State(0, price, p.initial_impact_std * impact, flow, inventory)

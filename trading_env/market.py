@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +23,8 @@ class Market:
     """`n_markets` markets in lockstep, or a lone one without a markets axis if that is None.
 
     Arrays are in the layout of `trading_env.dynamics`. Actions and observations are in the env's
-    units, and everything else in market units. Only the traders in `paid` get rewards and cash.
+    units, and everything else in market units. If `paid` selects one trader, only that
+    one gets rewards and cash.
     """
 
     def __init__(
@@ -30,7 +32,7 @@ class Market:
         parameters: MarketParameters,
         n_markets: int | None,
         normalize: bool,
-        paid: Any = slice(None),
+        paid: slice | None = None,
     ) -> None:
         if not isinstance(normalize, bool | np.bool_):
             raise ValueError(f"normalize must be True or False; got {normalize!r}.")
@@ -38,9 +40,12 @@ class Market:
         self.n_markets = None if n_markets is None else parameters.check_batch(n_markets)
         self.normalize = bool(normalize)
         self.units = Units(parameters)
-        self.dynamics = Dynamics(parameters, batched=n_markets is not None)
+        self.dynamics = Dynamics(parameters, batched=n_markets is not None, paid=paid)
         self.path: list[State] | None = None  # set to a list to have states kept, for rendering
-        self._paid = paid
+        self._cash_shape = (parameters.n_agents if paid is None else 1, *filter(None, [self.n_markets]))
+        self._limit, self._n_steps = parameters.max_rate, parameters.n_steps
+        self._lone_type = np.float64 if normalize else np.float32
+        self.running = False
         self._state: State | None = None
         # Made in reset: a pickled copy of an unused env must not replay the original's episodes.
         self.rng: np.random.Generator | None = None
@@ -60,30 +65,28 @@ class Market:
 
     @property
     def done(self) -> bool:
-        return self.state.step == self.parameters.n_steps
+        return self.state.step == self._n_steps
 
     def check_running(self) -> None:
-        if self.done:
+        if not self.running and self.done:
             raise RuntimeError("The episode has ended. Call reset() to start another.")
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> None:
         """Draw a start; `options` may fix its price, impact and inventory."""
-        fixed = self._fixed_start(options or {})
+        fixed = self._fixed_start(options) if options else None
         if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
             raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}.")
         if seed is not None or self.rng is None:
             self.rng = np.random.default_rng(seed)
-        state = draw_start(self.parameters, self.rng, self.n_markets or 1)._replace(**fixed)
-        if self.n_markets is None:
-            state = State(0, state.price.item(), state.impact.item(), 0.0, state.inventory[:, 0])
-        self._state = state
-        self.cash = np.zeros_like(state.inventory[self._paid])
+        state = draw_start(self.parameters, self.rng, self.n_markets)
+        self._state = state = state._replace(**fixed) if fixed else state
+        self.cash, self.running = np.zeros(self._cash_shape), True
         if self.path is not None:
             self.path = [state]
 
-    def _fixed_start(self, options: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def _fixed_start(self, options: Mapping[str, Any]) -> dict[str, Any]:
         markets, traders = self.n_markets or 1, self.parameters.n_agents
-        fixed = {}
+        fixed: dict[str, Any] = {}
         for name, value in options.items():
             if name == "options":  # PettingZoo's API tests pass this one, and expect it ignored
                 continue
@@ -105,25 +108,41 @@ class Market:
                     f"got {value!r:.80}."
                 )
             fixed[name] = np.broadcast_to(values, shape).T.copy()
+            if self.n_markets is None:
+                fixed[name] = fixed[name][:, 0] if name == "inventory" else fixed[name].item()
         return fixed
 
     def step(self, actions: np.ndarray) -> RewardParts:
         """Take one step on float64 `[traders, ...]` actions, which are checked and overwritten."""
-        before, limit = self.state, self.parameters.max_rate
+        before, rng, limit, rates = self._state, self.rng, self._limit, actions
+        assert before is not None and rng is not None
         if self.normalize:
-            actions *= limit
-        rates = np.minimum(np.maximum(actions, -limit, out=actions), limit, out=actions)
-        total = rates.sum()
-        if total != total:
-            raise ValueError(f"The action of trader_{np.argwhere(np.isnan(rates))[0, 0]} is NaN.")
-        assert self.rng is not None
-        after = self.dynamics.advance(before, rates, self.rng.standard_normal(self.n_markets))
-        self.cash = self.cash - self.dynamics.payment(before, rates, self._paid)
-        self._state = after
+            rates *= limit
+        # For a lone market, one quick test usually rules out both clipping and NaN.
+        if self.n_markets or not math.hypot(*rates.tolist()) <= limit:
+            np.minimum(np.maximum(rates, -limit, out=rates), limit, out=rates)
+            if math.isnan(rates.sum()):
+                raise ValueError(f"The action of trader_{np.argwhere(np.isnan(rates))[0, 0]} is NaN.")
+        dynamics = self.dynamics
+        self._state = after = dynamics.advance(before, rates, rng.standard_normal(self.n_markets))
+        parts = dynamics.reward_parts(before, after, rates)
+        self.cash += dynamics.cash_flow(before, rates, parts)
+        self.running = after.step < self._n_steps
         if self.path is not None:
             self.path.append(after)
         meter.record(self.n_markets or 1)
-        return self.dynamics.reward_parts(before, after, rates, self._paid)
+        return parts
+
+    def observe_lone(self) -> np.ndarray:
+        """`observe().T` for a lone market, in fewer NumPy calls."""
+        columns = self.dynamics.columns(self.state)
+        observations = np.empty((len(columns[INVENTORY]), len(columns)), self._lone_type)
+        observations[:, :INVENTORY] = columns[:INVENTORY]
+        for index in range(INVENTORY, len(columns)):
+            observations[:, index] = columns[index]
+        if self.normalize:
+            return ((observations - self.units.center) / self.units.scale).astype(np.float32)
+        return observations
 
     def observe(self, traders: Any = slice(None)) -> np.ndarray:
         """A new float32 `[features, traders, ...]` array; an int for `traders` drops that axis."""

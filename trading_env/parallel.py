@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -48,6 +47,7 @@ class TradingEnv(ParallelEnv):
         self.render_mode = rendering.prepare(self.market, render_mode)
         self.possible_agents = self.parameters.agents
         self.agents = []
+        self._zeros = [0.0] * self.parameters.n_agents
         self.observation_spaces = {a: self.market.observation_space() for a in self.possible_agents}
         self.action_spaces = {a: self.market.action_space() for a in self.possible_agents}
         self.state_space = Box(-np.inf, np.inf, (4 + self.parameters.n_agents,), np.float32)
@@ -90,12 +90,12 @@ class TradingEnv(ParallelEnv):
         market, agents = self.market, self.possible_agents
         market.check_running()
         parts = market.step(self._gather(actions))
-        done = market.done
+        done = not market.running
         if done:
             self.agents = []
         return (
             self._observations(),
-            dict(zip(agents, parts.total.tolist(), strict=True)),
+            dict(zip(agents, parts.total.tolist(), strict=False)),
             dict.fromkeys(agents, done),
             dict.fromkeys(agents, False),
             self._infos(parts),
@@ -104,13 +104,12 @@ class TradingEnv(ParallelEnv):
     def _gather(self, actions: Mapping[str, Any]) -> np.ndarray:
         agents = self.possible_agents
         try:
-            array = np.array([actions[agent] for agent in agents])
-            well_formed = array.shape == (len(actions), 1) and array.dtype.kind == "f"
-        except (LookupError, TypeError, ValueError, RuntimeError):
-            well_formed = False
-        if well_formed:
-            return array[:, 0].astype(np.float64)
-        # Going trader by trader is slower, and finds whose action is at fault.
+            rates = [rate for agent in agents for (rate,) in [actions[agent].tolist()] if type(rate) is float]
+            if len(rates) == len(agents) == len(actions):
+                return np.array(rates)
+        except (AttributeError, LookupError, TypeError, ValueError):
+            pass
+        # Not all were float arrays of length one. This way is slower, and finds who is at fault.
         if not isinstance(actions, Mapping):
             raise ValueError(f"Actions must be a dict by trader; got {type(actions).__name__}.")
         for name in actions.keys() - set(agents):
@@ -121,21 +120,22 @@ class TradingEnv(ParallelEnv):
         return np.array([as_numbers(actions[agent], (1,), agent) for agent in agents], np.float64)
 
     def _observations(self) -> dict[str, np.ndarray]:
-        return dict(zip(self.possible_agents, self.market.observe().T.copy(), strict=True))
+        return dict(zip(self.possible_agents, self.market.observe_lone(), strict=False))
 
     def _infos(self, parts: RewardParts) -> Infos:
-        columns = [repeat(part) if type(part) is float else part.tolist() for part in parts]
+        marked, cost, urgency, terminal = [
+            self._zeros if type(part) is float else part.tolist() for part in parts
+        ]
+        cash = self.market.cash.tolist()
         return {
             agent: {
-                "cash": cash,
-                "mark_to_market": marked,
-                "transaction_cost": cost,
-                "urgency_cost": urgency,
-                "terminal_cost": terminal,
+                "cash": cash[index],
+                "mark_to_market": marked[index],
+                "transaction_cost": cost[index],
+                "urgency_cost": urgency[index],
+                "terminal_cost": terminal[index],
             }
-            for agent, cash, marked, cost, urgency, terminal in zip(
-                self.possible_agents, self.market.cash.tolist(), *columns, strict=False
-            )
+            for index, agent in enumerate(self.possible_agents)
         }
 
     def state(self) -> np.ndarray:

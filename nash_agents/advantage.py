@@ -1,0 +1,87 @@
+"""The linear-quadratic advantage: every structure in section 4 of the paper, as one formula.
+
+Let d be a player's deviation from μ, and s the deviations of its rivals, summed group by group:
+
+    A = −dᵀP11 d − dᵀP12 s − sᵀP22 s − Σ_j d_jᵀP22' d_j + ψᵀs,    P11 = L·Lᵀ.
+
+With every player in a group of its own, s lists the rivals' deviations and this is the general
+block form (4.4). With larger groups it is the label-invariant form, at a cost linear in the
+number of players.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+_COEFFICIENT_SCALE = 0.1  # of the value scale: one step's advantage is small beside a return
+
+
+def outer(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    """All products of the last axes, flattened."""
+    if left.shape[-1] == 1 or right.shape[-1] == 1:
+        return left * right
+    return (left[..., :, None] * right[..., None, :]).flatten(-2)
+
+
+class QuadraticForm(nn.Module):
+    """Reads a network's outputs as L, P12, P22, P22' and ψ, and evaluates A.
+
+    Args:
+        own: the size of the player's action.
+        rivals: for each group that holds rivals, their number and the size of their action.
+        products: whether sᵀP22 s covers groups of several rivals. The paper's label-invariant
+            form leaves it out, and so cannot express a payoff that is quadratic in their total.
+    """
+
+    upper: torch.Tensor
+    paired: torch.Tensor
+
+    def __init__(self, own: int, rivals: list[tuple[int, int]], products: bool) -> None:
+        super().__init__()
+        self.own = own
+        self.rival_size = sum(size for _, size in rivals)
+        kept = [products or count == 1 for count, size in rivals for _ in range(size)]
+        mask = torch.tensor(kept, dtype=torch.bool)
+        self.register_buffer("paired", (mask[:, None] & mask).triu().nonzero().T, False)
+        self.register_buffer("upper", torch.triu_indices(own, own, 1), False)
+        squares = sum(size * size for count, size in rivals if count > 1)
+        terms = (own + 1) * self.rival_size + self.paired.shape[1] + squares
+        self._sizes = [own, self.upper.shape[1], terms]
+        self.n_coefficients = sum(self._sizes)
+
+    def forward(
+        self,
+        coefficients: torch.Tensor,
+        own: torch.Tensor,
+        offset: torch.Tensor,
+        sums: list[torch.Tensor],
+        squares: list[torch.Tensor],
+    ) -> torch.Tensor:
+        """A for each row.
+
+        Args:
+            own: d, as `[rows, action]`.
+            offset: from μ to the peak of A in the own action. It is zero at an interior
+                equilibrium of a public game. Where μ is clipped it points out of the bounds, so
+                that μ is still the best action within them.
+            sums, squares: Σ d_j by group, and Σ d_j d_jᵀ for groups of several rivals.
+        """
+        raw, below, rest = coefficients.split(self._sizes, 1)
+        diagonal = functional.softplus(raw) + 1e-3
+        factored = diagonal * own
+        if self.own > 1:
+            factored = factored.index_add(1, self.upper[0], below * own[:, self.upper[1]])
+        slope = 2 * diagonal * diagonal * offset
+        advantage = (slope * own - factored * factored).sum(1)
+        if sums:
+            total = torch.cat(sums, 1)
+            pairs = total.index_select(1, self.paired[0]) * total.index_select(1, self.paired[1])
+            terms = torch.cat([outer(own, total), pairs, *squares, -total], 1)
+            advantage = advantage - (rest * terms).sum(1)
+        return _COEFFICIENT_SCALE * advantage
+
+    def psi(self, coefficients: torch.Tensor) -> torch.Tensor:
+        """ψ, as `[rows, rivals' actions]`."""
+        return _COEFFICIENT_SCALE * coefficients[:, self.n_coefficients - self.rival_size :]

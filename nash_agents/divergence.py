@@ -1,0 +1,35 @@
+"""Noticing that training has blown up, and remembering the last weights from before it did."""
+
+from __future__ import annotations
+
+from typing import Any
+
+_HEALTHY, _ALARMING, _HOPELESS = 2.0, 1e4, 1e10  # multiples of the loss at the start
+_TOLERATED_ITERATIONS = 10
+
+
+class DivergenceError(RuntimeError):
+    """Training diverged. `model` has been put back to its last good policy."""
+
+    def __init__(self, cause: str, model: Any = None) -> None:
+        super().__init__(cause)
+        self.model = model
+
+
+class DivergenceWatch:
+    """Losses are in scaled units, where an untrained V scores about 1 or less."""
+
+    def __init__(self, state: Any) -> None:
+        self.last_good = state
+        self._reference: float | None = None
+        self._alarms = 0
+
+    def diverged(self, loss: float, state_before: Any, last: bool) -> bool:
+        """Take in an iteration's mean loss, and the state that played and began that iteration."""
+        if self._reference is None:
+            self._reference = min(max(1.0, loss), 100.0)
+        ratio = loss / self._reference
+        if ratio <= _HEALTHY:
+            self.last_good = state_before
+        self._alarms = self._alarms + 1 if ratio > _ALARMING else 0
+        return not ratio < _HOPELESS or self._alarms >= (1 if last else _TOLERATED_ITERATIONS)

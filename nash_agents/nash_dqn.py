@@ -1,0 +1,323 @@
+"""Nash-DQN (Casgrain, Ning and Jaimungal, arXiv 1904.10554), Algorithm 1."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from nash_agents import storage
+from nash_agents.calibration import Calibration
+from nash_agents.callbacks import Callbacks
+from nash_agents.divergence import DivergenceError, DivergenceWatch
+from nash_agents.exploration import Exploration
+from nash_agents.game import Game
+from nash_agents.learner import Learner, Policy
+from nash_agents.policy import NetworkPolicy
+from nash_agents.q_function import QFunction
+from nash_agents.replay import Batch, Replay
+from nash_agents.runtime import choose_device, choose_seed, one_thread
+from nash_agents.sampling import BatchedSampler, Experience, Sampler, make_sampler
+from nash_agents.scaling import Scaling
+from nash_agents.schedule import Schedule, default_budget
+from nash_agents.settings import NashDQNSettings, make_settings
+from nash_agents.storage import Folder, prefixed, under
+from nash_agents.update import Updater, residuals
+from nash_agents.validation import whole_number
+
+_HISTORY_POINTS = 200
+_TRACKING_UPDATES = 100  # the memory of the observation scales
+_NEWEST_SHARE = 0.25  # of a batch, when there is a replay buffer to fill the rest
+
+
+class NashDQN(Learner):
+    """Learns a Nash equilibrium of a PettingZoo parallel env with Box spaces, from play alone.
+
+    Args:
+        preset: "default", or "paper" for the algorithm as published.
+        groups: lists of interchangeable agents. By default, those in the env's `agent_groups`
+            attribute. Every other agent has networks of its own.
+        **settings: fields of `NashDQNSettings`, on top of the preset.
+
+    Attributes:
+        history: dicts of `timesteps`, `loss` (in squared reward units) and `return` (the mean
+            over players, exploration included), at up to 200 points of each `learn`.
+    """
+
+    KIND = "nash-dqn"
+
+    def __init__(
+        self,
+        env: Any,
+        seed: int | None = None,
+        *,
+        preset: str = "default",
+        groups: Sequence[Sequence[Hashable]] | None = None,
+        device: str | torch.device = "auto",
+        **settings: Any,
+    ) -> None:
+        checked = make_settings(preset, **settings)
+        self._build(Game.of(env, groups), checked, choose_seed(seed), choose_device(device))
+        self.set_env(env)
+
+    def _build(self, game: Game, settings: NashDQNSettings, seed: int, device: torch.device) -> None:
+        game.check_discount(settings.discount, settings.share_networks)
+        self.game, self.settings, self.seed, self.device = game, settings, seed, device
+        self.possible_agents = game.possible_agents
+        self.num_timesteps = 0
+        self.history: list[dict[str, float]] = []
+        self.q_function = QFunction(game, settings, torch.Generator().manual_seed(seed)).to(device)
+        self.env: Any = None
+        self._env_config: Any = None
+        self._sampler: Sampler | None = None
+        self._updater = Updater(self.q_function)
+        self._rng = np.random.default_rng(seed)
+        self._exploration = Exploration(settings, self._rng)
+        self._episode_length = 0.0  # until calibration has measured it
+        self._schedule: Schedule | None = None
+        self._replay = Replay(0)
+        self._tally = [0.0, 0.0, 0]  # loss, reward and iterations since the last history entry
+        self._set_scaling(Scaling.neutral(game))
+
+    def set_env(self, env: Any) -> None:
+        """Play `env` from now on. Its agents and spaces must be the model's."""
+        found = Game.of(env, [group.agents for group in self.game.groups])
+        if found.to_json() != self.game.to_json():
+            raise ValueError("The env's agents or spaces differ from those the model was made for.")
+        self.env, self._sampler = env, make_sampler(env, self.game)
+        self._env_config = storage.env_config(env)
+
+    def _set_scaling(self, scaling: Scaling) -> None:
+        self.scaling = s = scaling
+        self.q_function.set_bounds(*((x - s.action_center) / s.action_scale for x in self.game.bounds))
+        self._center = self._tensor(s.observation_center)
+        self._inverse_scale = self._tensor(1 / s.observation_scale)
+        self._policies: dict[int, Policy] = {}
+
+    def _tensor(self, values: np.ndarray) -> torch.Tensor:
+        return torch.tensor(values, dtype=torch.float32, device=self.device)
+
+    @property
+    def progress(self) -> float:
+        """The share of the latest `learn` that is done."""
+        plan = self._schedule
+        return 0.0 if plan is None else 1.0 if plan.finished else plan.updates_done / plan.updates
+
+    def learn(self, total_timesteps: int | None = None, callback: Any = None) -> Self:
+        """Train for a budget of timesteps, to which the whole schedule adapts.
+
+        If the last call was stopped part-way, and no other budget is given, this finishes it.
+        `callback` is called with the model after each iteration, and stops by returning False.
+
+        Raises:
+            DivergenceError: the loss blew up. The model keeps its last good policy.
+        """
+        sampler, plan = self._require_env(), self._schedule
+        if total_timesteps is not None:
+            total_timesteps = whole_number("total_timesteps", total_timesteps, 1)
+        callbacks = Callbacks(callback, self)
+        with one_thread(), torch.enable_grad():
+            if plan is None or plan.finished or total_timesteps not in (None, plan.budget):
+                plan = self._begin(sampler, total_timesteps)
+            watch = DivergenceWatch(self._snapshot())
+            while not plan.finished:
+                before = self._snapshot()
+                play = self._play(sampler, min(plan.chunk, plan.timesteps - plan.timesteps_done))
+                loss = self._learn_from(play, plan) if play.finite else math.nan
+                if loss is not None and watch.diverged(loss, before, plan.finished):
+                    raise self._give_up(watch.last_good, loss, play)
+                if not callbacks.proceed():
+                    break
+        if plan.finished:
+            self._replay = Replay(0)
+        callbacks.finish()
+        return self
+
+    def _require_env(self) -> Sampler:
+        if self._sampler is None:
+            raise RuntimeError("This model has no env. Use NashDQN.load(folder, env), or set_env.")
+        return self._sampler
+
+    def _begin(self, sampler: Sampler, budget: int | None) -> Schedule:
+        s, spent = self.settings, 0
+        expected = budget or default_budget(self.game, isinstance(sampler, BatchedSampler))
+        if not self._episode_length:
+            found = Calibration(self.game, sampler, expected, self._rng, s.action_scale, s.discount)
+            self._set_scaling(found.scaling)
+            self._episode_length = found.episode_length
+            self.num_timesteps = spent = found.timesteps
+        if budget is None and s.updates and s.episodes_per_iteration:
+            expected = spent + math.ceil(s.updates * s.episodes_per_iteration * self._episode_length)
+        self._schedule = Schedule.plan(s, self.game, max(1, expected - spent), self._episode_length)
+        self._schedule.budget = expected
+        self._replay = Replay(self._schedule.replay_size)
+        return self._schedule
+
+    def _play(self, sampler: Sampler, timesteps: int, rng: np.random.Generator | None = None) -> Experience:
+        """Play μ with exploration. With an `rng` of its own, this leaves training's draws alone."""
+        exploration = self._exploration if rng is None else Exploration(self.settings, rng)
+        size = self._schedule.noise(self.settings) if self._schedule else self.settings.noise
+        s, (low, high) = self.scaling, self.game.bounds
+
+        def actor(observations: np.ndarray, fresh: bool) -> np.ndarray:
+            scaled = (self._tensor(observations) - self._center) * self._inverse_scale
+            mu = (s.action_center + s.action_scale * self.q_function.act(scaled).cpu().numpy())
+            noise = exploration.noise(mu.shape, fresh, size, self._episode_length)
+            # A NaN from broken weights is for the loss to report, not for the env.
+            return (np.nan_to_num(mu).clip(low, high) + s.action_scale * noise).clip(low, high)
+
+        with torch.no_grad():
+            return sampler.play(actor, timesteps, self._episode_length, rng or self._rng)
+
+    def _transitions(self, play: Experience, weights: np.ndarray) -> Batch:
+        s = self.scaling
+        discounts = s.discount * ~play.terminated
+        columns = (
+            play.observations,
+            (play.actions - s.action_center) / s.action_scale,
+            (play.rewards + (discounts - 1) * s.value_center) / s.value_scale,
+            play.next_observations,
+            discounts,
+            weights[..., None],
+        )
+        return Batch(*(self._tensor(column).flatten(0, 1) for column in columns))
+
+    def _scaled(self, batch: Batch) -> Batch:
+        return batch._replace(
+            observations=(batch.observations - self._center) * self._inverse_scale,
+            next_observations=(batch.next_observations - self._center) * self._inverse_scale,
+        )
+
+    def _learn_from(self, play: Experience, plan: Schedule) -> float | None:
+        """Store new play and make the updates that it earns. Returns their mean scaled loss."""
+        s, rng = self.settings, self._rng
+        self.num_timesteps += play.timesteps
+        plan.timesteps_done += play.timesteps
+        rows = self._replay.add(self._transitions(play, self._exploration.take_weights()))
+        due = plan.updates_due
+        if not due:
+            return None
+        if s.track_scales and plan.updates_done < plan.updates / 2:
+            self.scaling.track(self.game, play, min(0.5, due / _TRACKING_UPDATES))
+            self._set_scaling(self.scaling)
+        newest, total = math.ceil(plan.batch_size * (_NEWEST_SHARE if s.replay_share else 1)), 0.0
+        for part in np.array_split(rng.permutation(rows), due):
+            batch = self._scaled(self._replay.sample(plan.batch_size, part[:newest], rng))
+            total += self._updater.step(batch, plan.learning_rates(s), self.scaling)
+            plan.updates_done += 1
+        self._policies = {}
+        plan.note_loss(total / due, s.patience)
+        self._record(total / due, float(play.rewards.mean()), plan, due)
+        return total / due
+
+    def _record(self, loss: float, reward: float, plan: Schedule, updates: int) -> None:
+        self._tally = [a + b for a, b in zip(self._tally, (loss, reward, 1), strict=True)]
+        marks = [n * _HISTORY_POINTS // plan.updates for n in (plan.updates_done - updates, plan.updates_done)]
+        if (marks[0] != marks[1] or plan.finished) and math.isfinite(self._tally[0]):
+            loss, reward = (total / self._tally[2] for total in self._tally[:2])
+            self.history.append(
+                {
+                    "timesteps": self.num_timesteps,
+                    "loss": loss * float(np.mean(self.scaling.value_scale**2)),
+                    "return": reward * self._episode_length,
+                }
+            )
+            self._tally = [0.0, 0.0, 0]
+
+    def _snapshot(self) -> tuple[list[torch.Tensor], Scaling]:
+        return [p.detach().clone() for p in self._updater.parameters], copy.deepcopy(self.scaling)
+
+    def _give_up(
+        self, last_good: tuple[list[torch.Tensor], Scaling], loss: float, play: Experience
+    ) -> DivergenceError:
+        for parameter, value in zip(self._updater.parameters, last_good[0], strict=True):
+            parameter.data.copy_(value)
+        self._set_scaling(last_good[1])
+        self._updater, self._schedule, self._replay = Updater(self.q_function), None, Replay(0)
+        self._tally = [0.0, 0.0, 0]
+        self._require_env().restart()
+        self._exploration = Exploration(self.settings, self._rng)
+        cause = f"the scaled loss reached {loss:.3g}"
+        if not play.finite:
+            cause = "the env returned a NaN or infinite observation or reward"
+        return DivergenceError(
+            f"Training diverged after {self.num_timesteps:,} timesteps: {cause}. The model keeps "
+            "its last good policy. Try a lower learning_rate or discount, another action_scale, or "
+            "tighter action bounds; or the game may have no equilibrium.",
+            self,
+        )
+
+    def bellman_loss(self, episodes: int = 1000, seed: int = 0) -> float:
+        """The mean squared Nash-Bellman residual on fresh exploring play, in squared reward units."""
+        sampler, rng = self._require_env(), np.random.default_rng(seed)
+        if not self._episode_length:
+            raise RuntimeError("There is no loss yet. Call learn() first.")
+        timesteps = min(math.ceil(episodes * self._episode_length), 1 + 10**6 // len(self.game.agents))
+        with one_thread(), torch.no_grad():
+            play = self._play(sampler, timesteps, rng)
+            batch = self._scaled(self._transitions(play, np.ones(play.ended.shape)))
+            residual = residuals(self.q_function, batch)[0].cpu().numpy()
+        return float(np.mean((residual * self.scaling.value_scale) ** 2))
+
+    def policy(self, agent: Any = None) -> Policy:
+        """A frozen copy of the policy of `agent` (by default the first), in the env's units."""
+        team = self.q_function.team_of(self.game.seat_of(agent))
+        if team.seats.start not in self._policies:
+            self._policies[team.seats.start] = NetworkPolicy(self.q_function, team, self.scaling)
+        return self._policies[team.seats.start]
+
+    def _observation_shape(self, agent: Any) -> tuple[int, ...]:
+        group = self.game.groups[self.game.group_of[self.game.seat_of(agent)]]
+        return tuple(group.observation_shape)
+
+    def save(self, folder: Folder) -> None:
+        """Write `folder/model.safetensors`. Part-way through `learn`, it holds all a resume needs."""
+        tensors = prefixed("weights", self.q_function.state_dict())
+        if 0 < self.progress < 1:
+            tensors |= prefixed("replay", self._replay.state())
+            tensors |= {f"optimizer/{i}": x for i, x in enumerate(self._updater.tensors())}
+        arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+        header = {
+            "game": self.game.to_json(),
+            "env": self._env_config,
+            "settings": self.settings.model_dump(mode="json"),
+            "seed": self.seed,
+            "timesteps": self.num_timesteps,
+            "episode_length": self._episode_length,
+            "schedule": self._schedule and asdict(self._schedule),
+            "generator": self._rng.bit_generator.state,
+            "replayed": self._replay.added,
+            "history": self.history,
+            "tally": self._tally,
+        }
+        storage.save_model(folder, self.KIND, header, arrays | prefixed("scaling", vars(self.scaling)))
+
+    @classmethod
+    def load(cls, folder: Folder, env: Any = None, device: str | torch.device = "auto") -> Self:
+        """Open a saved model. It needs `env` only to train further."""
+        header, arrays = storage.load_model(folder, cls.KIND)
+        model, place = cls.__new__(cls), choose_device(device)
+        with storage.reading(Path(folder) / storage.MODEL_FILE):
+            settings = NashDQNSettings.checked(header["settings"])
+            model._build(Game.from_json(header["game"]), settings, header["seed"], place)
+            tensors = {name: torch.tensor(array, device=place) for name, array in arrays.items()}
+            model.q_function.load_state_dict(under("weights", tensors))
+            model._set_scaling(Scaling(**under("scaling", arrays)))
+            model.num_timesteps, model._episode_length = header["timesteps"], header["episode_length"]
+            model.history, model._tally = header["history"], header["tally"]
+            model._env_config, model._rng.bit_generator.state = header["env"], header["generator"]
+            model._schedule = header["schedule"] and Schedule(**header["schedule"])
+            if model._schedule and not model._schedule.finished:
+                model._replay = Replay(model._schedule.replay_size)
+                model._replay.restore(under("replay", tensors), header["replayed"])
+            for index, stored in under("optimizer", tensors).items():
+                model._updater.tensors()[int(index)].copy_(stored)
+        if env is not None:
+            model.set_env(env)
+        return model

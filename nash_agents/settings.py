@@ -1,0 +1,123 @@
+"""The configuration of Nash-DQN, and its two presets."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from nash_agents.validation import Settings, suggest
+
+Layers = Annotated[
+    tuple[Annotated[int, Field(ge=1, le=4096)], ...],
+    Field(max_length=16),
+    BeforeValidator(lambda sizes: [sizes] if isinstance(sizes, int) else sizes),
+]
+AgentName = Annotated[str, BeforeValidator(str)]
+Discount = Annotated[float, Field(ge=0, le=1)]
+
+
+class NashDQNSettings(Settings):
+    """The defaults here are the default preset's. None means "chosen from the game and budget".
+
+    Attributes:
+        discount: one for all, or one for each agent by name. None is 1 for a game whose episodes
+            terminate, and 0.95 for one that is truncated or goes on.
+        share_networks: the members of a group have identical preferences, and so one set of
+            networks. If False they are only interchangeable as rivals.
+        policy_layers, value_layers, advantage_layers: hidden sizes of μ, V, and P with ψ.
+        pool_layers: hidden sizes of the Deep Sets encoder of rivals' observations.
+        gated: networks are locally linear (V locally quadratic) in their inputs; see `MLP`.
+        value_sees_rivals: V reads the pooled rivals, as P and ψ always do.
+        rival_products: the advantage has products of different rivals' deviations.
+        projection: the advantage learns its own peak from everyone's observations, and μ is
+            regressed on that peak. If False, μ is the peak, and the Nash-Bellman loss trains it.
+        detach_rivals: without projection, a player's loss does not train its rivals' μ.
+        psi_penalty: β, the weight of the L1 penalty on ψ, in the game's own units.
+        policy_rate: μ's learning rate, as a share of `learning_rate`.
+        schedule: learning rates warm up, μ's the slowest, and then fall linearly to zero.
+        weight_decay: for AdamW.
+        alternate: V and A take turns on each batch, instead of one joint step.
+        track_scales: observation scales follow the play during the first half of training.
+        batch_size: transitions per update.
+        updates: gradient updates in all; about 10·√timesteps by default.
+        episodes_per_iteration: play this many episodes before each update.
+        replay_share: the replay buffer's size, as a share of the budget.
+        patience: stop after this many updates without a new lowest loss.
+        action_scale: the unit of actions and noise, in the env's units.
+        noise, final_noise: exploration at the start and at the end, in action scales.
+        noise_probability: the share of actions that get noise, in an episode that explores.
+        calm: most episodes start without noise, and μ learns mainly from states reached so.
+    """
+
+    discount: Discount | dict[AgentName, Discount] | None = None
+    share_networks: bool = True
+
+    policy_layers: Layers = (32, 32)
+    value_layers: Layers = (32, 32)
+    advantage_layers: Layers = (32, 32)
+    pool_layers: Layers = (8,)
+    gated: bool = True
+    value_sees_rivals: bool = True
+    rival_products: bool = True
+    projection: bool = True
+    detach_rivals: bool = True
+    psi_penalty: float = Field(0.0, ge=0)
+
+    optimizer: Literal["soap", "adamw"] = "soap"
+    learning_rate: float = Field(0.01, gt=0)
+    policy_rate: float = Field(0.3, gt=0)
+    schedule: bool = True
+    weight_decay: float = Field(0.0, ge=0)
+    alternate: bool = False
+    track_scales: bool = True
+    batch_size: int | None = Field(None, ge=1, le=100_000)
+    updates: int | None = Field(None, ge=1)
+    episodes_per_iteration: int | None = Field(None, ge=1, le=100_000)
+    replay_share: float = Field(0.25, ge=0, le=1)
+    patience: int | None = Field(None, ge=1)
+
+    action_scale: float | None = Field(None, gt=0)
+    noise: float = Field(1.0, gt=0)
+    final_noise: float = Field(1.0, gt=0)
+    noise_probability: float = Field(0.7, gt=0, le=1)
+    calm: bool = True
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {
+        "policy_layers": (32,) * 4,
+        "value_layers": (32,) * 4,
+        "advantage_layers": (32,) * 4,
+        "pool_layers": (20,) * 3,
+        "gated": False,
+        "value_sees_rivals": False,
+        "rival_products": False,
+        "projection": False,
+        "detach_rivals": False,
+        "psi_penalty": 100.0,
+        "optimizer": "adamw",
+        "learning_rate": 0.003,
+        "policy_rate": 1.0,
+        "schedule": False,
+        "weight_decay": 0.001,
+        "alternate": True,
+        "track_scales": False,
+        "updates": 20_000,
+        "episodes_per_iteration": 10,
+        "replay_share": 0.0,
+        "patience": 3_000,
+        "noise": 1.0,
+        "final_noise": 0.25,
+        "noise_probability": 1.0,
+        "calm": False,
+    },
+}
+
+
+def make_settings(preset: str = "default", **overrides: Any) -> NashDQNSettings:
+    """The checked settings of a preset, with `overrides` on top."""
+    if preset not in PRESETS:
+        raise ValueError(f"Unknown preset {preset!r}. {suggest(preset, PRESETS)}")
+    return NashDQNSettings.checked(PRESETS[preset] | overrides)

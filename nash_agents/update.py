@@ -1,0 +1,78 @@
+"""The actor-critic update on the Nash-Bellman loss (section 5 of the paper)."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import nn
+
+from nash_agents.adamw import AdamW
+from nash_agents.q_function import Evaluation, QFunction
+from nash_agents.replay import Batch
+from nash_agents.scaling import Scaling
+from nash_agents.soap import Soap
+
+
+def residuals(q: QFunction, batch: Batch) -> tuple[torch.Tensor, Evaluation]:
+    """V(x) + A(x; u) − r − γ·V(x'), as `[batch, players]`. The last term carries no gradient."""
+    with torch.no_grad():
+        target = torch.addcmul(batch.rewards, batch.discounts, q.values(batch.next_observations))
+    evaluation = q.forward(batch.observations, batch.actions)
+    return evaluation.value + evaluation.advantage - target, evaluation
+
+
+class Updater:
+    """The optimisers of a `QFunction`."""
+
+    def __init__(self, q: QFunction) -> None:
+        self._q, s = q, q.settings
+
+        def optimizer(modules: list[nn.Module]) -> Soap | AdamW:
+            return Soap(modules) if s.optimizer == "soap" else AdamW(modules, s.weight_decay)
+
+        values: list[nn.Module] = [team.value for team in q.teams]
+        advantages: list[nn.Module] = [q.encoders, *(team.advantage for team in q.teams)]
+        parts = [values, advantages] if s.alternate else [values + advantages]
+        self._critics = [optimizer(modules) for modules in parts]
+        self._actor = optimizer([team.policy for team in q.teams])
+        self.parameters = [p for each in (*self._critics, self._actor) for p in each.parameters]
+
+    def tensors(self) -> list[torch.Tensor]:
+        return [tensor for each in (*self._critics, self._actor) for tensor in each.tensors()]
+
+    def step(self, batch: Batch, rates: tuple[float, float], scaling: Scaling) -> float:
+        """Update on a batch with scaled observations, and return its loss beforehand."""
+        losses = []
+        for critic in self._critics:
+            residual, evaluation = residuals(self._q, batch)
+            objective = loss = residual.square().mean()
+            losses.append(loss.item())
+            if not math.isfinite(losses[-1]):
+                return math.inf
+            if critic is not self._critics[-1]:  # V's turn
+                loss.backward(inputs=critic.parameters)
+                critic.step(rates[0])
+                continue
+            if evaluation.gap is not None:
+                objective = objective + (batch.weights * evaluation.gap).mean()
+            if self._q.settings.psi_penalty:
+                objective = objective + self._psi_penalty(evaluation, scaling)
+            objective.backward(inputs=[*critic.parameters, *self._actor.parameters])
+            critic.step(rates[0])
+            self._actor.step(rates[1])
+        return losses[0]
+
+    def _psi_penalty(self, evaluation: Evaluation, scaling: Scaling) -> torch.Tensor | float:
+        """β·‖ψ‖₁ in the game's units, divided like the loss by the squared value scale."""
+        game, total = self._q.game, 0.0
+        for team, psi in zip(self._q.teams, evaluation.psis, strict=True):
+            assert psi is not None
+            units = [
+                unit * math.sqrt(count) * scaling.value_scale[team.seats.start]
+                for number, count in team.rivals.items()
+                for unit in scaling.action_scale[game.seats[number].start, : game.groups[number].action_size]
+            ]
+            share = (team.seats.stop - team.seats.start) / len(game.agents)
+            total += share * (psi.abs().mean(0) / psi.new_tensor(units)).sum()  # type: ignore[assignment]
+        return self._q.settings.psi_penalty * total
