@@ -12,7 +12,7 @@ from nash_agents.game import Game
 from nash_agents.sampling import Experience, Sampler
 from nash_agents.scaling import NEUTRAL_SHARE, Scaling
 
-_BOLDEST = 0.25  # of half the action range
+_BOLDEST = 0.5  # of half the action range
 _DISTURBANCE = 1.25  # the growth in RMS reward that a unit of action noise should cause
 _MAX_PROBES = 16
 _CONTINUING_DISCOUNT = 0.95
@@ -24,6 +24,7 @@ class Calibration:
     Attributes:
         scaling: what was measured.
         episode_length: the mean timesteps per episode.
+        hidden: whether some player cannot read its rivals' observations off its own.
         timesteps: what the measuring took.
     """
 
@@ -44,9 +45,13 @@ class Calibration:
         self._play(0.0, 1)
         if action_scale is None:
             bounded = bool(np.isfinite(game.bounds).all())
-            scaling.action_scale *= probe_action_scale(
-                lambda noise: math.sqrt(np.mean(self._play(noise, probe).rewards ** 2)), bounded
+            still = self._play(0.0, probe).rewards
+            factor = probe_action_scale(
+                lambda noise: _rms(self._play(noise, probe).rewards), _rms(still), bounded
             )
+            for seats in game.seats:
+                # Players who earn nothing in still play had no say in the probe.
+                scaling.action_scale[seats] *= factor if still[..., seats].any() else min(factor, 1)
         else:
             scaling.action_scale[:] = action_scale
         play = self._play(0.5, 4 * probe)
@@ -57,6 +62,7 @@ class Calibration:
         elif discount is not None:
             scaling.discount[:] = discount
         scaling.fit(game, play)
+        self.hidden = _hides_something(game, play)
 
     def _play(self, noise: float, timesteps: int) -> Experience:
         # The same starts every time, so that probes differ by their noise alone.
@@ -70,22 +76,43 @@ class Calibration:
         self._sampler.restart()
         play = self._sampler.play(actor, timesteps, self.episode_length, starts)
         if not play.finite:
-            raise ValueError("The env returned a NaN or infinite observation or reward in random play.")
+            raise ValueError(
+                "The env returned a NaN or infinite observation or reward in random play."
+            )
         self.timesteps += play.timesteps
         self.episode_length = play.timesteps / max(1, int(play.ended.sum()))
         return play
 
 
-def probe_action_scale(reward_size: Callable[[float], float], bounded: bool) -> float:
+def _rms(values: np.ndarray) -> float:
+    return math.sqrt(np.mean(values**2))
+
+
+def _hides_something(game: Game, play: Experience) -> bool:
+    """Whether the total of all observations is more than a linear function of a player's own."""
+    seen = np.concatenate(play.observations).astype(np.float64)
+    if len(seen) < 2 * game.observation_size:  # too few to tell
+        return True
+    seen -= seen.mean(0)
+    totals = np.hstack([seen[:, seats].sum(1) for seats in game.seats])
+    for seats in game.seats:
+        own = seen[:, seats.start]
+        unexplained = totals - own @ np.linalg.lstsq(own, totals, rcond=None)[0]
+        if (unexplained.std(0) > 0.01 * totals.std(0) + 1e-12).any():
+            return True
+    return False
+
+
+def probe_action_scale(reward_size: Callable[[float], float], still: float, bounded: bool) -> float:
     """The factor on the neutral action scale at which noise begins to tell on the rewards.
 
     Action bounds are often far looser than any sensible action, so they are only a starting point.
 
     Args:
         reward_size: RMS reward under action noise of the given multiple of the neutral scale.
+        still: the same without noise.
         bounded: whether bounds cap the search from above.
     """
-    still = reward_size(0.0)
     if not still > 0:
         return 1.0
 

@@ -10,9 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nash_agents.settings import NashDQNSettings
-
 _NOISY_FROM_THE_START = 0.2
+_NOISY_ACTIONS = 0.7  # of an episode's, once it has turned noisy
 _TURNS_PER_EPISODE = 0.7  # the hazard of turning noisy, times the episode's length
 _DISTURBED_WEIGHT = 0.04  # enough to keep μ sensible on states that only deviations reach
 
@@ -20,25 +19,24 @@ _DISTURBED_WEIGHT = 0.04  # enough to keep μ sensible on states that only devia
 class Exploration:
     """Noise for one run of play, in scaled units, and the weight of each state that it visits."""
 
-    def __init__(self, settings: NashDQNSettings, rng: np.random.Generator) -> None:
-        self._settings, self._rng = settings, rng
+    def __init__(self, calm: bool, episode_length: float, rng: np.random.Generator) -> None:
+        self._calm, self._episode_length, self._rng = calm, episode_length, rng
         self._noisy = np.ones(1, bool)
         self._weights: list[np.ndarray] = []
 
-    def noise(
-        self, shape: tuple[int, ...], fresh: bool, size: float, episode_length: float
-    ) -> np.ndarray:
-        """Noise for actions `[copies, players, action]`, at the start of an episode if `fresh`."""
+    def noise(self, shape: tuple[int, ...], fresh: bool) -> np.ndarray:
+        """Unit noise for actions `[copies, players, action]`; `fresh` at an episode's start."""
         rng, copies = self._rng, shape[0]
-        hazard = _TURNS_PER_EPISODE / episode_length
+        if not self._calm:
+            self._weights.append(np.ones(copies))
+            return rng.standard_normal(shape)
+        hazard = _TURNS_PER_EPISODE / self._episode_length
         if fresh:
             self._noisy, hazard = np.zeros(copies, bool), hazard + _NOISY_FROM_THE_START
-        if not self._settings.calm:
-            self._noisy = np.ones(copies, bool)
-        self._weights.append(np.where(self._noisy & self._settings.calm, _DISTURBED_WEIGHT, 1.0))
+        self._weights.append(np.where(self._noisy, _DISTURBED_WEIGHT, 1.0))
         self._noisy = self._noisy | (rng.random(copies) < hazard)
-        chosen = rng.random((*shape[:2], 1)) < self._settings.noise_probability
-        return size * (chosen & self._noisy[:, None, None]) * rng.standard_normal(shape)
+        chosen = rng.random((*shape[:2], 1)) < _NOISY_ACTIONS
+        return (chosen & self._noisy[:, None, None]) * rng.standard_normal(shape)
 
     def take_weights(self) -> np.ndarray:
         """The weights `[steps, copies]` of the states since the last call."""

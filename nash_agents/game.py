@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -57,7 +57,8 @@ class Game:
             )
         if not getattr(env, "possible_agents", None) or not callable(env.action_space):
             raise TypeError(
-                f"Expected a PettingZoo parallel env with possible_agents; got {type(env).__name__}."
+                "Expected a PettingZoo parallel env with possible_agents; "
+                f"got {type(env).__name__}."
             )
         agents = list(env.possible_agents)
         alone = {agent: _group_of_one(env, agent) for agent in agents}
@@ -66,8 +67,8 @@ class Game:
             groups = getattr(env, "agent_groups", [])
         merged = []
         for members in _partition(agents, groups):
-            first = asdict(alone[members[0]]) | {"agents": None}
-            odd = [a for a in members if asdict(alone[a]) | {"agents": None} != first]
+            first = replace(alone[members[0]], agents=[])
+            odd = [a for a in members if replace(alone[a], agents=[]) != first]
             if odd and declared:  # a wrapper has made the env's like players unlike
                 merged += [alone[agent] for agent in members]
             elif odd:
@@ -75,7 +76,7 @@ class Game:
                     f"{members[0]} and {odd[0]} are in one group, but their spaces differ."
                 )
             else:
-                merged.append(Group(**first | {"agents": members}))
+                merged.append(replace(alone[members[0]], agents=members))
         return cls(merged, agents)
 
     def seat_of(self, agent: Any) -> int:

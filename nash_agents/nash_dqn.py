@@ -66,7 +66,9 @@ class NashDQN(Learner):
         self._build(Game.of(env, groups), checked, choose_seed(seed), choose_device(device))
         self.set_env(env)
 
-    def _build(self, game: Game, settings: NashDQNSettings, seed: int, device: torch.device) -> None:
+    def _build(
+        self, game: Game, settings: NashDQNSettings, seed: int, device: torch.device
+    ) -> None:
         game.check_discount(settings.discount, settings.share_networks)
         self.game, self.settings, self.seed, self.device = game, settings, seed, device
         self.possible_agents = game.possible_agents
@@ -78,7 +80,7 @@ class NashDQN(Learner):
         self._sampler: Sampler | None = None
         self._updater = Updater(self.q_function)
         self._rng = np.random.default_rng(seed)
-        self._exploration = Exploration(settings, self._rng)
+        self._calm = bool(settings.calm)
         self._episode_length = 0.0  # until calibration has measured it
         self._schedule: Schedule | None = None
         self._replay = Replay(0)
@@ -95,7 +97,9 @@ class NashDQN(Learner):
 
     def _set_scaling(self, scaling: Scaling) -> None:
         self.scaling = s = scaling
-        self.q_function.set_bounds(*((x - s.action_center) / s.action_scale for x in self.game.bounds))
+        self.q_function.set_bounds(
+            *((x - s.action_center) / s.action_scale for x in self.game.bounds)
+        )
         self._center = self._tensor(s.observation_center)
         self._inverse_scale = self._tensor(1 / s.observation_scale)
         self._policies: dict[int, Policy] = {}
@@ -126,10 +130,16 @@ class NashDQN(Learner):
             if plan is None or plan.finished or total_timesteps not in (None, plan.budget):
                 plan = self._begin(sampler, total_timesteps)
             watch = DivergenceWatch(self._snapshot())
+            exploration = Exploration(self._calm, self._episode_length, self._rng)
             while not plan.finished:
                 before = self._snapshot()
-                play = self._play(sampler, min(plan.chunk, plan.timesteps - plan.timesteps_done))
-                loss = self._learn_from(play, plan) if play.finite else math.nan
+                timesteps = min(plan.chunk, plan.timesteps - plan.timesteps_done)
+                play = self._play(exploration, timesteps, self._rng)
+                loss = (
+                    self._learn_from(play, exploration.take_weights(), plan)
+                    if play.finite
+                    else math.nan
+                )
                 if loss is not None and watch.diverged(loss, before, plan.finished):
                     raise self._give_up(watch.last_good, loss, play)
                 if not callbacks.proceed():
@@ -151,29 +161,32 @@ class NashDQN(Learner):
             found = Calibration(self.game, sampler, expected, self._rng, s.action_scale, s.discount)
             self._set_scaling(found.scaling)
             self._episode_length = found.episode_length
+            self._calm = found.hidden if s.calm is None else s.calm
             self.num_timesteps = spent = found.timesteps
         if budget is None and s.updates and s.episodes_per_iteration:
-            expected = spent + math.ceil(s.updates * s.episodes_per_iteration * self._episode_length)
+            expected = spent + math.ceil(
+                s.updates * s.episodes_per_iteration * self._episode_length
+            )
         self._schedule = Schedule.plan(s, self.game, max(1, expected - spent), self._episode_length)
         self._schedule.budget = expected
         self._replay = Replay(self._schedule.replay_size)
         return self._schedule
 
-    def _play(self, sampler: Sampler, timesteps: int, rng: np.random.Generator | None = None) -> Experience:
-        """Play μ with exploration. With an `rng` of its own, this leaves training's draws alone."""
-        exploration = self._exploration if rng is None else Exploration(self.settings, rng)
+    def _play(
+        self, exploration: Exploration, timesteps: int, rng: np.random.Generator
+    ) -> Experience:
         size = self._schedule.noise(self.settings) if self._schedule else self.settings.noise
         s, (low, high) = self.scaling, self.game.bounds
 
         def actor(observations: np.ndarray, fresh: bool) -> np.ndarray:
             scaled = (self._tensor(observations) - self._center) * self._inverse_scale
-            mu = (s.action_center + s.action_scale * self.q_function.act(scaled).cpu().numpy())
-            noise = exploration.noise(mu.shape, fresh, size, self._episode_length)
+            mu = s.action_center + s.action_scale * self.q_function.act(scaled).cpu().numpy()
+            noise = size * exploration.noise(mu.shape, fresh)
             # A NaN from broken weights is for the loss to report, not for the env.
             return (np.nan_to_num(mu).clip(low, high) + s.action_scale * noise).clip(low, high)
 
         with torch.no_grad():
-            return sampler.play(actor, timesteps, self._episode_length, rng or self._rng)
+            return self._require_env().play(actor, timesteps, self._episode_length, rng)
 
     def _transitions(self, play: Experience, weights: np.ndarray) -> Batch:
         s = self.scaling
@@ -194,12 +207,12 @@ class NashDQN(Learner):
             next_observations=(batch.next_observations - self._center) * self._inverse_scale,
         )
 
-    def _learn_from(self, play: Experience, plan: Schedule) -> float | None:
+    def _learn_from(self, play: Experience, weights: np.ndarray, plan: Schedule) -> float | None:
         """Store new play and make the updates that it earns. Returns their mean scaled loss."""
         s, rng = self.settings, self._rng
         self.num_timesteps += play.timesteps
         plan.timesteps_done += play.timesteps
-        rows = self._replay.add(self._transitions(play, self._exploration.take_weights()))
+        rows = self._replay.add(self._transitions(play, weights))
         due = plan.updates_due
         if not due:
             return None
@@ -218,7 +231,10 @@ class NashDQN(Learner):
 
     def _record(self, loss: float, reward: float, plan: Schedule, updates: int) -> None:
         self._tally = [a + b for a, b in zip(self._tally, (loss, reward, 1), strict=True)]
-        marks = [n * _HISTORY_POINTS // plan.updates for n in (plan.updates_done - updates, plan.updates_done)]
+        marks = [
+            n * _HISTORY_POINTS // plan.updates
+            for n in (plan.updates_done - updates, plan.updates_done)
+        ]
         if (marks[0] != marks[1] or plan.finished) and math.isfinite(self._tally[0]):
             loss, reward = (total / self._tally[2] for total in self._tally[:2])
             self.history.append(
@@ -242,7 +258,6 @@ class NashDQN(Learner):
         self._updater, self._schedule, self._replay = Updater(self.q_function), None, Replay(0)
         self._tally = [0.0, 0.0, 0]
         self._require_env().restart()
-        self._exploration = Exploration(self.settings, self._rng)
         cause = f"the scaled loss reached {loss:.3g}"
         if not play.finite:
             cause = "the env returned a NaN or infinite observation or reward"
@@ -254,13 +269,15 @@ class NashDQN(Learner):
         )
 
     def bellman_loss(self, episodes: int = 1000, seed: int = 0) -> float:
-        """The mean squared Nash-Bellman residual on fresh exploring play, in squared reward units."""
-        sampler, rng = self._require_env(), np.random.default_rng(seed)
+        """The Nash-Bellman loss on fresh exploring play, in squared reward units."""
+        rng = np.random.default_rng(seed)
         if not self._episode_length:
             raise RuntimeError("There is no loss yet. Call learn() first.")
-        timesteps = min(math.ceil(episodes * self._episode_length), 1 + 10**6 // len(self.game.agents))
+        timesteps = min(
+            math.ceil(episodes * self._episode_length), 1 + 10**6 // len(self.game.agents)
+        )
         with one_thread(), torch.no_grad():
-            play = self._play(sampler, timesteps, rng)
+            play = self._play(Exploration(False, self._episode_length, rng), timesteps, rng)
             batch = self._scaled(self._transitions(play, np.ones(play.ended.shape)))
             residual = residuals(self.q_function, batch)[0].cpu().numpy()
         return float(np.mean((residual * self.scaling.value_scale) ** 2))
@@ -277,7 +294,7 @@ class NashDQN(Learner):
         return tuple(group.observation_shape)
 
     def save(self, folder: Folder) -> None:
-        """Write `folder/model.safetensors`. Part-way through `learn`, it holds all a resume needs."""
+        """Write `folder/model.safetensors`. Part-way through `learn`, it can be resumed."""
         tensors = prefixed("weights", self.q_function.state_dict())
         if 0 < self.progress < 1:
             tensors |= prefixed("replay", self._replay.state())
@@ -290,13 +307,16 @@ class NashDQN(Learner):
             "seed": self.seed,
             "timesteps": self.num_timesteps,
             "episode_length": self._episode_length,
+            "calm": self._calm,
             "schedule": self._schedule and asdict(self._schedule),
             "generator": self._rng.bit_generator.state,
             "replayed": self._replay.added,
             "history": self.history,
             "tally": self._tally,
         }
-        storage.save_model(folder, self.KIND, header, arrays | prefixed("scaling", vars(self.scaling)))
+        storage.save_model(
+            folder, self.KIND, header, arrays | prefixed("scaling", vars(self.scaling))
+        )
 
     @classmethod
     def load(cls, folder: Folder, env: Any = None, device: str | torch.device = "auto") -> Self:
@@ -309,9 +329,13 @@ class NashDQN(Learner):
             tensors = {name: torch.tensor(array, device=place) for name, array in arrays.items()}
             model.q_function.load_state_dict(under("weights", tensors))
             model._set_scaling(Scaling(**under("scaling", arrays)))
-            model.num_timesteps, model._episode_length = header["timesteps"], header["episode_length"]
+            model.num_timesteps, model._episode_length = (
+                header["timesteps"],
+                header["episode_length"],
+            )
             model.history, model._tally = header["history"], header["tally"]
             model._env_config, model._rng.bit_generator.state = header["env"], header["generator"]
+            model._calm = header["calm"]
             model._schedule = header["schedule"] and Schedule(**header["schedule"])
             if model._schedule and not model._schedule.finished:
                 model._replay = Replay(model._schedule.replay_size)

@@ -114,7 +114,9 @@ class QFunction(nn.Module):
     def forward(self, observations: torch.Tensor, actions: torch.Tensor) -> Evaluation:
         s, batch = self.settings, len(observations)
         views = self._views(observations, pool=True)
-        unclipped = [team.policy.forward(own) for team, (own, _) in zip(self.teams, views, strict=True)]
+        unclipped = [
+            team.policy.forward(own) for team, (own, _) in zip(self.teams, views, strict=True)
+        ]
         mus, deviations = [], []
         by_group: list[list[torch.Tensor]] = [[] for _ in self.game.groups]
         for team, wanted in zip(self.teams, unclipped, strict=True):
@@ -132,7 +134,10 @@ class QFunction(nn.Module):
             if s.projection:
                 sizes = [team.form.n_coefficients, team.action_size]
                 coefficients, peak = coefficients.split(sizes, 1)
-                gaps.append((unclipped[index] - peak.detach()).square().sum(1).view(batch, -1))
+                # Where Q is nearly flat its peak lies far out, and would swamp the regression.
+                width = team.high - team.low
+                aim = peak.detach().clamp(team.low - width / 4, team.high + width / 4)
+                gaps.append((unclipped[index] - aim).square().sum(1).view(batch, -1))
             advantage = team.form.forward(
                 coefficients, deviations[index], peak - mus[index], sums[index], squares[index]
             )

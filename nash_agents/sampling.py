@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,10 +33,12 @@ class Experience(NamedTuple):
 
     @property
     def finite(self) -> bool:
-        return all(np.isfinite(x).all() for x in (self.observations, self.rewards, self.next_observations))
+        return all(
+            np.isfinite(x).all() for x in (self.observations, self.rewards, self.next_observations)
+        )
 
 
-def _stack(steps: list[tuple[np.ndarray, ...]]) -> Experience:
+def _stack(steps: Sequence[tuple[np.ndarray, ...]]) -> Experience:
     return Experience(*(np.stack(column) for column in zip(*steps, strict=True)))
 
 
@@ -63,7 +65,7 @@ class BatchedSampler:
     def play(
         self, actor: Actor, timesteps: int, episode_length: float | None, rng: np.random.Generator
     ) -> Experience:
-        """About `timesteps` of play, rounded up to whole episodes; one if their length is unknown."""
+        """About `timesteps` of play, in whole episodes; just one if their length is unknown."""
         copies = math.ceil(timesteps / episode_length) if episode_length else 1
         copies = min(copies, max(1, _MAX_ROWS // len(self._order)))
         if self._batch is None or copies != self._copies:

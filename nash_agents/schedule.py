@@ -18,8 +18,8 @@ _WARM_UP, _POLICY_WARM_UP = 50, 300  # updates
 def default_budget(game: Game, batched: bool) -> int:
     """Timesteps, when the caller names none. Each like player adds a sample to every timestep."""
     if not batched:
-        return 100_000
-    return max(50_000, min(2_000_000, 10_000_000 // len(game.agents)))
+        return 150_000
+    return max(50_000, min(600_000, 3_000_000 // len(game.agents)))
 
 
 @dataclass
@@ -79,11 +79,11 @@ class Schedule:
         """For V and A, and for μ."""
         rate, done = settings.learning_rate, self.updates_done + 1
         if not settings.schedule:
-            return rate, rate * settings.policy_rate
+            return rate, rate
         rate *= min(1, done / _WARM_UP) * (1 - self.updates_done / self.updates)
         # Until V has taken shape, the stage game is myopic, and its equilibrium can lie far off.
         ramp = min(1, done / min(_POLICY_WARM_UP, self.updates / 4)) ** 2
-        return rate, rate * settings.policy_rate * ramp
+        return rate, rate * ramp
 
     def noise(self, settings: NashDQNSettings) -> float:
         share = min(1, self.timesteps_done / self.timesteps)

@@ -34,7 +34,6 @@ class NashDQNSettings(Settings):
             regressed on that peak. If False, μ is the peak, and the Nash-Bellman loss trains it.
         detach_rivals: without projection, a player's loss does not train its rivals' μ.
         psi_penalty: β, the weight of the L1 penalty on ψ, in the game's own units.
-        policy_rate: μ's learning rate, as a share of `learning_rate`.
         schedule: learning rates warm up, μ's the slowest, and then fall linearly to zero.
         weight_decay: for AdamW.
         alternate: V and A take turns on each batch, instead of one joint step.
@@ -46,8 +45,8 @@ class NashDQNSettings(Settings):
         patience: stop after this many updates without a new lowest loss.
         action_scale: the unit of actions and noise, in the env's units.
         noise, final_noise: exploration at the start and at the end, in action scales.
-        noise_probability: the share of actions that get noise, in an episode that explores.
         calm: most episodes start without noise, and μ learns mainly from states reached so.
+            None does this if players see something that their rivals do not.
     """
 
     discount: Discount | dict[AgentName, Discount] | None = None
@@ -65,8 +64,7 @@ class NashDQNSettings(Settings):
     psi_penalty: float = Field(0.0, ge=0)
 
     optimizer: Literal["soap", "adamw"] = "soap"
-    learning_rate: float = Field(0.01, gt=0)
-    policy_rate: float = Field(0.3, gt=0)
+    learning_rate: float = Field(0.005, gt=0)
     schedule: bool = True
     weight_decay: float = Field(0.0, ge=0)
     alternate: bool = False
@@ -78,10 +76,9 @@ class NashDQNSettings(Settings):
     patience: int | None = Field(None, ge=1)
 
     action_scale: float | None = Field(None, gt=0)
-    noise: float = Field(1.0, gt=0)
-    final_noise: float = Field(1.0, gt=0)
-    noise_probability: float = Field(0.7, gt=0, le=1)
-    calm: bool = True
+    noise: float = Field(1.4, gt=0)
+    final_noise: float = Field(1.4, gt=0)
+    calm: bool | None = None
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -99,7 +96,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "psi_penalty": 100.0,
         "optimizer": "adamw",
         "learning_rate": 0.003,
-        "policy_rate": 1.0,
         "schedule": False,
         "weight_decay": 0.001,
         "alternate": True,
@@ -110,7 +106,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "patience": 3_000,
         "noise": 1.0,
         "final_noise": 0.25,
-        "noise_probability": 1.0,
         "calm": False,
     },
 }

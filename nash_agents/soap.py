@@ -22,7 +22,9 @@ class _Stack:
     """The optimiser's state for layers of similar shape, each as a matrix with its bias below."""
 
     def __init__(self, layers: list[Dense]) -> None:
-        self.parameters = [p for layer in layers for p in (layer.weight, layer.bias)]
+        self.parameters: list[torch.Tensor] = [
+            p for layer in layers for p in (layer.weight, layer.bias)
+        ]
         self.shapes = [(len(layer.weight) + 1, len(layer.bias)) for layer in layers]
         rows, columns = (max(sizes) for sizes in zip(*self.shapes, strict=True))
         zeros = layers[0].weight.new_zeros

@@ -14,10 +14,15 @@ from nash_agents.scaling import Scaling
 from nash_agents.soap import Soap
 
 
-def residuals(q: QFunction, batch: Batch) -> tuple[torch.Tensor, Evaluation]:
+def residuals(
+    q: QFunction, batch: Batch, limits: torch.Tensor | None = None
+) -> tuple[torch.Tensor, Evaluation]:
     """V(x) + A(x; u) − r − γ·V(x'), as `[batch, players]`. The last term carries no gradient."""
     with torch.no_grad():
-        target = torch.addcmul(batch.rewards, batch.discounts, q.values(batch.next_observations))
+        following = q.values(batch.next_observations)
+        if limits is not None:
+            following = following.clamp(*limits)
+        target = torch.addcmul(batch.rewards, batch.discounts, following)
     evaluation = q.forward(batch.observations, batch.actions)
     return evaluation.value + evaluation.advantage - target, evaluation
 
@@ -37,15 +42,26 @@ class Updater:
         self._critics = [optimizer(modules) for modules in parts]
         self._actor = optimizer([team.policy for team in q.teams])
         self.parameters = [p for each in (*self._critics, self._actor) for p in each.parameters]
+        self._rewards = self.parameters[0].new_zeros(2, len(q.game.agents))  # lowest and highest
 
     def tensors(self) -> list[torch.Tensor]:
-        return [tensor for each in (*self._critics, self._actor) for tensor in each.tensors()]
+        optimizers = *self._critics, self._actor
+        return [self._rewards, *(tensor for each in optimizers for tensor in each.tensors())]
+
+    def _value_limits(self, batch: Batch, scaling: Scaling) -> torch.Tensor | None:
+        """With discounting, the rewards seen so far bound V; that stops it feeding on itself."""
+        if scaling.discount.max() == 1:
+            return None
+        lowest, highest = self._rewards
+        lowest.copy_(lowest.minimum(batch.rewards.amin(0)))
+        highest.copy_(highest.maximum(batch.rewards.amax(0)))
+        return self._rewards / self._rewards.new_tensor(1 - scaling.discount)
 
     def step(self, batch: Batch, rates: tuple[float, float], scaling: Scaling) -> float:
         """Update on a batch with scaled observations, and return its loss beforehand."""
-        losses = []
+        losses, limits = [], self._value_limits(batch, scaling)
         for critic in self._critics:
-            residual, evaluation = residuals(self._q, batch)
+            residual, evaluation = residuals(self._q, batch, limits)
             objective = loss = residual.square().mean()
             losses.append(loss.item())
             if not math.isfinite(losses[-1]):
@@ -71,8 +87,10 @@ class Updater:
             units = [
                 unit * math.sqrt(count) * scaling.value_scale[team.seats.start]
                 for number, count in team.rivals.items()
-                for unit in scaling.action_scale[game.seats[number].start, : game.groups[number].action_size]
+                for unit in scaling.action_scale[
+                    game.seats[number].start, : game.groups[number].action_size
+                ]
             ]
             share = (team.seats.stop - team.seats.start) / len(game.agents)
-            total += share * (psi.abs().mean(0) / psi.new_tensor(units)).sum()  # type: ignore[assignment]
+            total += share * (psi.abs().mean(0) / psi.new_tensor(units)).sum()
         return self._q.settings.psi_penalty * total

@@ -9,6 +9,8 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
+_TRUTHS = (bool, bool | None)
+
 
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of `known`, or all of them."""
@@ -52,7 +54,7 @@ class Settings(BaseModel):
         for name, value in values.items():
             if name not in cls.model_fields:
                 raise ValueError(f"Unknown setting {name!r}. {suggest(name, cls.model_fields)}")
-            if isinstance(value, bool) and cls.model_fields[name].annotation is not bool:
+            if isinstance(value, bool) and cls.model_fields[name].annotation not in _TRUTHS:
                 raise ValueError(f"Setting {name} does not take true or false.")
         try:
             return cls(**values)
