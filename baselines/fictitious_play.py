@@ -20,7 +20,7 @@ from nash_agents.storage import Arrays, Folder, prefixed, under
 from nash_agents.validation import whole_number
 from trading_env import Policy, TradingEnv, market_of
 
-DEFAULT_TIMESTEPS = 1_500_000
+DEFAULT_TIMESTEPS = 1_000_000
 
 
 class FictitiousPlay(Learner):

@@ -47,9 +47,9 @@ class FictitiousPlaySettings(Settings):
     """
 
     rivals: Literal["latest", "average", "recent"] = "recent"
-    memory: int = Field(5, ge=1)
+    memory: int = Field(12, ge=1)
     algorithm: Literal["ddpg", "td3", "sac"] = "ddpg"
-    rounds: int = Field(20, ge=1, le=10_000)
+    rounds: int = Field(16, ge=1, le=10_000)
     warm_start: bool = True
     n_markets: int = Field(128, ge=1, le=100_000)
     timesteps_per_update: int = Field(32, ge=1)
@@ -158,7 +158,7 @@ def learn_response(
     s, seed = settings, int(rng.integers(2**31))
     n_markets = max(1, min(s.n_markets, timesteps // 100))
     env = _OneSeat(market, n_markets, agent, pools, rng)
-    steps_between = max(1, s.timesteps_per_update // n_markets)
+    steps_between = max(1, min(s.timesteps_per_update, timesteps // 30) // n_markets)
     extra: dict[str, Any] = {"action_noise": _Noise(s, n_markets, rng)}
     if s.algorithm == "td3":
         extra |= {"target_policy_noise": s.noise / 10}

@@ -42,7 +42,9 @@ def solo(env: Any) -> dict[str, Policy]:
     agents = p.agents
     for members in p.groups:
         own = {name: values[members[0]] for name, values in traits.items()}
-        alone = MarketParameters.checked(p.model_dump() | own | {"n_agents": 1, "impact_exponent": 1})
+        alone = MarketParameters.checked(
+            p.model_dump() | own | {"n_agents": 1, "impact_exponent": 1}
+        )
         policy = _in_units(market, LinearPolicy(p, equilibrium_rates(alone)[:, 0, :OTHERS]))
         policies |= {agents[index]: policy for index in members}
     return policies

@@ -56,8 +56,8 @@ class OffPolicySettings(SelfPlaySettings):
 class SACSettings(OffPolicySettings):
     """`entropy` weighs SAC's entropy bonus; `n_steps` is as in `FictitiousPlaySettings`."""
 
-    entropy: float = Field(0.02, ge=0)
-    n_steps: int = Field(4, ge=1)
+    entropy: float = Field(0.04, ge=0)
+    n_steps: int = Field(2, ge=1)
 
 
 class SelfPlay:

@@ -156,7 +156,8 @@ class NashDQN(Learner):
 
     def _begin(self, sampler: Sampler, budget: int | None) -> Schedule:
         s, spent = self.settings, 0
-        expected = budget or default_budget(self.game, isinstance(sampler, BatchedSampler))
+        batched = isinstance(sampler, BatchedSampler)
+        expected = budget or default_budget(self.game, batched)
         if not self._episode_length:
             found = Calibration(self.game, sampler, expected, self._rng, s.action_scale, s.discount)
             self._set_scaling(found.scaling)
@@ -167,7 +168,9 @@ class NashDQN(Learner):
             expected = spent + math.ceil(
                 s.updates * s.episodes_per_iteration * self._episode_length
             )
-        self._schedule = Schedule.plan(s, self.game, max(1, expected - spent), self._episode_length)
+        self._schedule = Schedule.plan(
+            s, self.game, max(1, expected - spent), self._episode_length, batched
+        )
         self._schedule.budget = expected
         self._replay = Replay(self._schedule.replay_size)
         return self._schedule

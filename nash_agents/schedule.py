@@ -9,7 +9,7 @@ from nash_agents.game import Game
 from nash_agents.settings import NashDQNSettings
 
 _UPDATES_PER_ITERATION = 25
-_ROWS_PER_UPDATE = 1280  # transitions × players
+_ROWS_PER_UPDATE = 1280  # transitions × the players who share a network
 _REPLAY_BYTES = 200e6
 _FEWEST_REPLAYED = 50_000
 _WARM_UP, _POLICY_WARM_UP = 50, 300  # updates
@@ -40,11 +40,19 @@ class Schedule:
 
     @classmethod
     def plan(
-        cls, settings: NashDQNSettings, game: Game, timesteps: int, episode_length: float
+        cls,
+        settings: NashDQNSettings,
+        game: Game,
+        timesteps: int,
+        episode_length: float,
+        batched: bool,
     ) -> Schedule:
         players = len(game.agents)
-        updates = settings.updates or round(min(10 * math.sqrt(timesteps), timesteps / 8) + 1)
-        batch_size = settings.batch_size or min(256, max(16, _ROWS_PER_UPDATE // players))
+        usual = (10 if batched else 18) * math.sqrt(timesteps)
+        updates = settings.updates or round(min(usual, timesteps / 8) + 1)
+        sharing = max(len(g.agents) for g in game.groups) if settings.share_networks else 1
+        largest = min(1024, max(256, timesteps // 100))
+        batch_size = settings.batch_size or min(largest, max(16, _ROWS_PER_UPDATE // sharing))
         chunk = math.ceil(timesteps * min(1, _UPDATES_PER_ITERATION / updates))
         if settings.episodes_per_iteration:
             chunk = math.ceil(settings.episodes_per_iteration * episode_length)

@@ -39,7 +39,8 @@ class NashDQNSettings(Settings):
         alternate: V and A take turns on each batch, instead of one joint step.
         track_scales: observation scales follow the play during the first half of training.
         batch_size: transitions per update.
-        updates: gradient updates in all; about 10·√timesteps by default.
+        updates: gradient updates in all; by default 10·√timesteps, or 18·√timesteps for an env
+            with no batched form, whose timesteps cost more.
         episodes_per_iteration: play this many episodes before each update.
         replay_share: the replay buffer's size, as a share of the budget.
         patience: stop after this many updates without a new lowest loss.
@@ -64,7 +65,7 @@ class NashDQNSettings(Settings):
     psi_penalty: float = Field(0.0, ge=0)
 
     optimizer: Literal["soap", "adamw"] = "soap"
-    learning_rate: float = Field(0.005, gt=0)
+    learning_rate: float = Field(0.01, gt=0)
     schedule: bool = True
     weight_decay: float = Field(0.0, ge=0)
     alternate: bool = False

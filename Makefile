@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := pip install --quiet --constraint constraints.txt
+
+.PHONY: run test lint install benchmarl check-install
+
+# The paper's comparison. A second run does only what is missing.
+run: .venv/.core
+	$(BIN)/nash-trading compare --scenarios paper --seeds 1 --out runs/paper
+
+test: lint
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: .venv/.core
+
+.venv/.core: setup.cfg constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/$(INSTALL) --editable .
+	touch $@
+
+.venv/.dev: setup.cfg constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/$(INSTALL) --editable ".[dev,cluster,torchrl]"
+	touch $@ .venv/.core
+
+# BenchMARL needs an older TorchRL than the rest, and so an environment of its own.
+benchmarl: .venv-benchmarl/.installed
+	.venv-benchmarl/bin/python examples/benchmarl_task.py $(TIMESTEPS)
+
+.venv-benchmarl/.installed: setup.cfg constraints.txt
+	$(PYTHON) -m venv .venv-benchmarl
+	.venv-benchmarl/bin/pip install --quiet $$(grep '^torch==' constraints.txt) benchmarl==1.5.2 --editable .
+	touch $@
+
+check-install: .venv/.dev
+	PYTHON=$(PYTHON) bash .ci/check-install
