@@ -20,7 +20,7 @@ from nash_agents.storage import Arrays, Folder, prefixed, under
 from nash_agents.validation import whole_number
 from trading_env import Policy, TradingEnv, market_of
 
-DEFAULT_TIMESTEPS = 1_000_000
+DEFAULT_TIMESTEPS = 800_000
 
 
 class FictitiousPlay(Learner):
@@ -127,8 +127,8 @@ class FictitiousPlay(Learner):
 
     def _pools(self) -> list[list[DensePolicy]]:
         """For each group, the responses that its members draw from."""
-        s = self.settings
-        first = {"latest": -1, "recent": -s.memory, "average": 0}[s.rivals]
+        starts = {"latest": -1, "recent": len(self._responses[0]) // 2, "average": 0}
+        first = starts[self.settings.rivals]
         return [past[first:] for past in self._responses]
 
     def _publish(self) -> None:

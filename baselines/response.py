@@ -30,8 +30,8 @@ class FictitiousPlaySettings(Settings):
     Attributes:
         rivals: "latest" is the paper's Algorithm 2, where rivals adopt the latest response.
             "average" is classical fictitious play: each rival draws a past response per episode.
-            "recent" is the same over the last `memory` rounds, which damps cycles yet forgets the
-            poor responses of early rounds.
+            "recent" is the same over the later half of the rounds so far, which damps cycles yet
+            forgets the poor responses of early rounds.
         algorithm: the SB3 learner of the best responses.
         rounds: the budget of timesteps is split evenly over these, and over the groups.
         warm_start: each round starts from the last one's actor and critic.
@@ -47,9 +47,8 @@ class FictitiousPlaySettings(Settings):
     """
 
     rivals: Literal["latest", "average", "recent"] = "recent"
-    memory: int = Field(12, ge=1)
     algorithm: Literal["ddpg", "td3", "sac"] = "ddpg"
-    rounds: int = Field(16, ge=1, le=10_000)
+    rounds: int = Field(24, ge=1, le=10_000)
     warm_start: bool = True
     n_markets: int = Field(128, ge=1, le=100_000)
     timesteps_per_update: int = Field(32, ge=1)
@@ -140,6 +139,14 @@ def actor_modules(model: Any) -> list[torch.nn.Module]:
     return [model.actor.latent_pi, model.actor.mu] if isinstance(model, SAC) else [model.actor.mu]
 
 
+def _start_idle(model: Any) -> None:
+    """A random actor trades heavily, and its first round would be spent recovering."""
+    for actor in (model.actor, getattr(model, "actor_target", model.actor)):
+        last = [layer for layer in actor.mu.modules() if isinstance(layer, torch.nn.Linear)][-1]
+        for parameter in last.parameters():
+            torch.nn.init.zeros_(parameter)
+
+
 def learn_response(
     market: ScaledMarket,
     agent: str,
@@ -190,6 +197,8 @@ def learn_response(
         env.seed(seed)
         if weights is not None:
             model.policy.load_state_dict({name: torch.tensor(x) for name, x in weights.items()})
+        else:
+            _start_idle(model)
         # Gather every stage of an episode before any update, or early steps alone shape the critic.
         model.learn(timesteps // 10)
         model.gradient_steps = max(1, n_markets * steps_between // s.timesteps_per_update)

@@ -120,9 +120,9 @@ def _run_sb3(
 def ppo(
     env: TradingEnv, seed: int, budget: int | None, report: Report | None = None, **settings: Any
 ) -> PolicySet:
-    """SB3's PPO. Keyword arguments are `OnPolicySettings`; the budget defaults to 400,000."""
+    """SB3's PPO. Keyword arguments are `OnPolicySettings`; the budget defaults to 300,000."""
     s = OnPolicySettings.checked(settings)
-    run = SelfPlay(env, seed, budget or 400_000, s)
+    run = SelfPlay(env, seed, budget or 300_000, s)
     rollout = run.n_markets * run.episode_length * len(env.possible_agents)
 
     def policies(model: PPO) -> PolicySet:
@@ -146,9 +146,9 @@ def ppo(
 def sac(
     env: TradingEnv, seed: int, budget: int | None, report: Report | None = None, **settings: Any
 ) -> PolicySet:
-    """SB3's SAC. Keyword arguments are `SACSettings`; the budget defaults to 200,000."""
+    """SB3's SAC. Keyword arguments are `SACSettings`; the budget defaults to 100,000."""
     s = SACSettings.checked(settings)
-    run = SelfPlay(env, seed, budget or 200_000, s)
+    run = SelfPlay(env, seed, budget or 100_000, s)
     samples = run.timesteps * len(env.possible_agents)
     return _run_sb3(
         run,

@@ -84,9 +84,9 @@ def _episodes(
 def mappo(
     env: TradingEnv, seed: int, budget: int | None, report: Report | None = None, **settings: Any
 ) -> PolicySet:
-    """Keyword arguments are `OnPolicySettings`; the budget defaults to 400,000."""
+    """Keyword arguments are `OnPolicySettings`; the budget defaults to 200,000."""
     s = OnPolicySettings.checked(settings)
-    run = SelfPlay(env, seed, budget or 400_000, s)
+    run = SelfPlay(env, seed, budget or 200_000, s)
     with borrowed_generators(run.seed):
         width = run.market.observation_size
         mean = _network(width, s)
@@ -128,9 +128,9 @@ def mappo(
 def maddpg(
     env: TradingEnv, seed: int, budget: int | None, report: Report | None = None, **settings: Any
 ) -> PolicySet:
-    """Keyword arguments are `OffPolicySettings`; the budget defaults to 200,000."""
+    """Keyword arguments are `OffPolicySettings`; the budget defaults to 100,000."""
     s = OffPolicySettings.checked(settings)
-    run = SelfPlay(env, seed, budget or 200_000, s)
+    run = SelfPlay(env, seed, budget or 100_000, s)
     with borrowed_generators(run.seed):
         width = run.market.observation_size
         network = _network(width, s)

@@ -129,9 +129,10 @@ def best_response(
     deviation, optimizer = search.deviation, Soap([search.deviation.network])
     trial = Draws.sample(p, 16 * search.episodes, rng)
     best, best_return = policies[trader], returns(p, policies, trial)[trader].mean()
+    rate = _LEARNING_RATE * min(5, max(1, 200 / steps))  # a short search has to hurry
     for step in range(steps):
         (-search.mean_return(Draws.sample(p, search.episodes, rng))).backward()
-        optimizer.step(_LEARNING_RATE * min(1, (step + 1) / 10) * (1 - step / steps))
+        optimizer.step(rate * min(1, (step + 1) / 10) * (1 - step / steps))
         if (steps - 1 - step) % max(1, steps // _CHECKS) == 0 and step + 1 >= steps // _CHECKS:
             earned = returns(p, replaced(policies, trader, deviation), trial)[trader].mean()
             if earned > best_return:

@@ -20,6 +20,7 @@ from trading_env import Policy, TradingEnv
 from trading_env.dynamics import IMPACT, INVENTORY, PRICE, TIME
 from trading_env.policies import act
 
+_ROW = 2.85  # inches, for one policy's heatmaps
 _STYLE: Any = {
     "text.parse_math": False,  # users' names may hold dollar signs
     "axes.formatter.use_mathtext": False,
@@ -31,11 +32,13 @@ _STYLE: Any = {
 
 
 @contextmanager
-def picture(path: Path, width: float, height: float) -> Iterator[Figure]:
+def picture(
+    path: Path, width: float, height: float, layout: Any = "constrained"
+) -> Iterator[Figure]:
     """A figure of that size in inches, saved as a PNG when the block ends."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure, content = Figure(figsize=(width, height), layout="constrained"), io.BytesIO()
+        figure, content = Figure(figsize=(width, height), layout=layout), io.BytesIO()
         yield figure
         figure.savefig(content, format="png", dpi=150)
     write_atomically(path, content.getvalue())
@@ -84,38 +87,45 @@ def heatmaps(path: Path, env: TradingEnv, rows: Mapping[str, tuple[str, Policy]]
         seen[..., [IMPACT, PRICE, INVENTORY, TIME]] = np.stack(mesh, -1)
         rates = act(policy, seen.reshape(-1, seen.shape[-1]), agent).clip(-p.max_rate, p.max_rate)
         grids[title] = held, rates.reshape(seen.shape[:-1])
-    top = max(np.quantile(abs(rates), 0.99) for _, rates in grids.values()) or 1.0
+    top = np.quantile([abs(rates) for _, rates in grids.values()], 0.97) or 1.0
 
-    with picture(path, 13, 0.2 + 2.9 * len(rows)) as figure:
-        body, side = figure.subfigures(1, 2, squeeze=False, width_ratios=(24, 1.3))[0]
-        panels = body.subfigures(len(rows), 3, squeeze=False)
-        for row, (title, (held, rates)) in zip(panels, grids.items(), strict=True):
-            for panel, impact, by_price in zip(row, impacts, rates, strict=True):
-                panel.suptitle(f"{label(title)},  Y = {impact:g}", fontsize=10)
-                panel.supxlabel("time", fontsize=9)
-                axes = panel.subplots(1, 5, sharey=True)
-                axes[0].set_ylabel("inventory")
-                for axis, price, grid in zip(axes, prices, by_price, strict=True):
-                    extent = (0, p.horizon, held[0], held[-1])
-                    image = axis.imshow(
-                        grid,
-                        "RdBu",
-                        vmin=-top,
-                        vmax=top,
-                        origin="lower",
-                        extent=extent,
-                        aspect="auto",
-                    )
-                    if len(times) > 1 and grid.min() < 0 < grid.max():
-                        middles = (np.arange(len(times)) + 0.5) * p.horizon / len(times)
-                        axis.contour(
-                            middles, held, grid, [0], colors="k", linestyles=":", linewidths=1.2
-                        )
-                    axis.set_title(
-                        f"{price:.2f}" if abs(prices[1] - prices[0]) >= 0.01 else f"{price:g}",
-                        fontsize=9,
-                    )
-                    axis.set_xticks([0, p.horizon], ["0", f"{p.horizon:g}"])
-        bar = side.colorbar(image, cax=side.subplots(), extend="both")
-        bar.set_label("rate: sell < 0 < buy")
-        figure.suptitle("Trading rate at five prices; the dotted line divides buying from selling")
+    width, height = 13.0, 0.4 + _ROW * len(rows)
+
+    def box(left: float, below_top: float, wide: float, tall: float) -> Any:
+        """A rectangle given in inches. Automatic layout is slow, and fails, with so many panels."""
+        return left / width, 1 - (below_top + tall) / height, wide / width, tall / height
+
+    with picture(path, width, height, layout="none") as figure:
+        caption = "Trading rate by time and inventory. Dotted: the boundary of buying and selling"
+        figure.suptitle(caption, y=1 - 0.08 / height, fontsize=11)
+        for row, (title, (held, rates)) in enumerate(grids.items()):
+            upper = 0.95 + _ROW * row
+            for block, column in np.ndindex(3, 5):
+                axis = figure.add_axes(box(0.7 + 3.85 * block + 0.71 * column, upper, 0.64, 1.9))
+                image = _panel(axis, p.horizon, held, rates[block, column], top)
+                digits = ".2f" if prices[1] - prices[0] >= 0.01 else "g"
+                axis.set_title(f"S = {prices[column]:{digits}}", fontsize=8, pad=3)
+                axis.tick_params(labelleft=block == column == 0, left=column == 0)
+                if block == column == 0:
+                    axis.set_ylabel("inventory")
+                if column == 2:
+                    axis.set_xlabel("time", labelpad=1)
+                    heading = f"{label(title)},  Y = {impacts[block]:g}"
+                    axis.text(0.5, 1.13, heading, transform=axis.transAxes, ha="center", size=10)
+        bar = figure.add_axes(box(12.1, 0.95, 0.15, _ROW * (len(rows) - 1) + 1.9))
+        figure.colorbar(image, cax=bar, extend="both", label="rate: sell < 0 < buy")
+
+
+def _panel(axis: Any, horizon: float, held: np.ndarray, rates: np.ndarray, top: float) -> Any:
+    """Draw `rates`, which is `[inventories, times]`."""
+    extent = (0, horizon, held[0], held[-1])
+    image = axis.imshow(
+        rates, "RdBu", vmin=-top, vmax=top, origin="lower", extent=extent, aspect="auto"
+    )
+    steps = rates.shape[1]
+    if steps > 1 and rates.min() < 0 < rates.max():
+        middles = (np.arange(steps) + 0.5) * horizon / steps
+        axis.contour(middles, held, rates, [0], colors="k", linestyles=":", linewidths=1.2)
+    ticks = np.array([0, 0.4, 0.8]) * horizon
+    axis.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks], fontsize=8)
+    return image

@@ -31,27 +31,28 @@ def _embedded(path: Path) -> dict[str, str]:
 def _notes(board: Sequence[Standing]) -> list[str]:
     notes = []
     for standing in board:
-        first, results = standing.rows[0], [row.result for row in standing.rows]
-        if first.result.stand_in_error is not None:
+        run, results = standing.rows[0], [row.result for row in standing.rows]
+        if run.result.stand_in_error is not None:
             notes.append(
                 f"{standing.method}: the score is its own policy's. Heatmaps, deviation tests and "
-                f"cross-play use a stored imitation, {first.result.stand_in_error:.1%} off "
+                f"cross-play use a stored imitation, {run.result.stand_in_error:.1%} off "
                 "(relative RMS)."
             )
-        if first.spec.budget and max(r.timesteps for r in results) > 1.1 * first.spec.budget:
+        if run.spec.budget and max(r.timesteps for r in results) > 1.1 * run.spec.budget:
             notes.append(
-                f"{standing.method} went over its budget of {first.spec.budget:,} timesteps."
+                f"{standing.method} went over its budget of {run.spec.budget:,} timesteps."
             )
         if (clipped := max(result.score.clipped for result in results)) > 0.01:
             notes.append(f"{standing.method}: up to {clipped:.0%} of actions are at max_rate.")
-    if any(row.spec.market != board[0].rows[0].spec.market for s in board for row in s.rows):
-        notes.append("These runs' market parameters differ, so their figures are not comparable.")
+    first, *rest = (row.spec for standing in board for row in standing.rows)
+    if any((spec.market, spec.effort) != (first.market, first.effort) for spec in rest):
+        notes.append("These runs differ in market or in scoring effort, and are not comparable.")
     return notes
 
 
 def _scenario(figures: Path, name: str, board: Sequence[Standing]) -> dict[str, Any]:
     spec, stem = board[0].rows[0].spec, file_name(name)
-    env, effort = spec.env(), min(1, spec.effort * 10 / spec.market["n_agents"], spec.effort)
+    env, effort = spec.env(), min(1, spec.effort) * min(1, 10 / spec.market["n_agents"])
     section: dict[str, Any] = {
         "name": name,
         "leaderboard": [standing.cells() for standing in board],

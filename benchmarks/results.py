@@ -95,7 +95,8 @@ class Estimate:
         return cls(float(sample.mean()), margin_of_mean(sample) if len(sample) > 1 else None)
 
     def __format__(self, style: str) -> str:
-        return f"{self.mean:{style}}" + (f" ± {self.margin:{style}}" if self.margin else "")
+        margin = f"{self.margin or 0:{style}}"
+        return f"{self.mean:{style}}" + (f" ± {margin}" if margin.strip("0.") else "")
 
 
 @dataclass(frozen=True)

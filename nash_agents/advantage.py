@@ -4,9 +4,9 @@ Let d be a player's deviation from μ, and s the deviations of its rivals, summe
 
     A = −dᵀP11 d − dᵀP12 s − sᵀP22 s − Σ_j d_jᵀP22' d_j + ψᵀs,    P11 = L·Lᵀ.
 
-With every player in a group of its own, s lists the rivals' deviations and this is the general
-block form (4.4). With larger groups it is the label-invariant form, at a cost linear in the
-number of players.
+P22 covers rivals who are alone in their group, and P22' those who are not. With every player in a
+group of its own, s lists the rivals' deviations and this is the paper's general block form. With
+one group it is the label-invariant form, whose cost is linear in the number of players.
 """
 
 from __future__ import annotations
@@ -31,18 +31,16 @@ class QuadraticForm(nn.Module):
     Args:
         own: the size of the player's action.
         rivals: for each group that holds rivals, their number and the size of their action.
-        products: whether sᵀP22 s covers groups of several rivals. The paper's label-invariant
-            form leaves it out, and so cannot express a payoff that is quadratic in their total.
     """
 
     upper: torch.Tensor
     paired: torch.Tensor
 
-    def __init__(self, own: int, rivals: list[tuple[int, int]], products: bool) -> None:
+    def __init__(self, own: int, rivals: list[tuple[int, int]]) -> None:
         super().__init__()
         self.own = own
         self.rival_size = sum(size for _, size in rivals)
-        kept = [products or count == 1 for count, size in rivals for _ in range(size)]
+        kept = [count == 1 for count, size in rivals for _ in range(size)]
         mask = torch.tensor(kept, dtype=torch.bool)
         self.register_buffer("paired", (mask[:, None] & mask).triu().nonzero().T, False)
         self.register_buffer("upper", torch.triu_indices(own, own, 1), False)

@@ -13,7 +13,7 @@ import numpy as np
 _NOISY_FROM_THE_START = 0.2
 _NOISY_ACTIONS = 0.7  # of an episode's, once it has turned noisy
 _TURNS_PER_EPISODE = 0.7  # the hazard of turning noisy, times the episode's length
-_DISTURBED_WEIGHT = 0.04  # enough to keep μ sensible on states that only deviations reach
+_DISTURBED_WEIGHT = 0.12  # enough to keep μ sensible on states that only deviations reach
 
 
 class Exploration:

@@ -80,7 +80,7 @@ class NashDQN(Learner):
         self._sampler: Sampler | None = None
         self._updater = Updater(self.q_function)
         self._rng = np.random.default_rng(seed)
-        self._calm = bool(settings.calm)
+        self._hidden = False
         self._episode_length = 0.0  # until calibration has measured it
         self._schedule: Schedule | None = None
         self._replay = Replay(0)
@@ -130,7 +130,9 @@ class NashDQN(Learner):
             if plan is None or plan.finished or total_timesteps not in (None, plan.budget):
                 plan = self._begin(sampler, total_timesteps)
             watch = DivergenceWatch(self._snapshot())
-            exploration = Exploration(self._calm, self._episode_length, self._rng)
+            exploration = Exploration(
+                self._chosen(self.settings.calm), self._episode_length, self._rng
+            )
             while not plan.finished:
                 before = self._snapshot()
                 timesteps = min(plan.chunk, plan.timesteps - plan.timesteps_done)
@@ -149,6 +151,10 @@ class NashDQN(Learner):
         callbacks.finish()
         return self
 
+    def _chosen(self, setting: bool | None) -> bool:
+        """A setting whose default is on in games with hidden state."""
+        return self._hidden if setting is None else setting
+
     def _require_env(self) -> Sampler:
         if self._sampler is None:
             raise RuntimeError("This model has no env. Use NashDQN.load(folder, env), or set_env.")
@@ -162,7 +168,7 @@ class NashDQN(Learner):
             found = Calibration(self.game, sampler, expected, self._rng, s.action_scale, s.discount)
             self._set_scaling(found.scaling)
             self._episode_length = found.episode_length
-            self._calm = found.hidden if s.calm is None else s.calm
+            self._hidden = found.hidden
             self.num_timesteps = spent = found.timesteps
         if budget is None and s.updates and s.episodes_per_iteration:
             expected = spent + math.ceil(
@@ -229,6 +235,9 @@ class NashDQN(Learner):
             plan.updates_done += 1
         self._policies = {}
         plan.note_loss(total / due, s.patience)
+        late = plan.updates_done - plan.updates / 2
+        if late > 0 and self._chosen(s.average):
+            self._updater.average_policy(min(1, due / late), adopt=plan.finished)
         self._record(total / due, float(play.rewards.mean()), plan, due)
         return total / due
 
@@ -310,7 +319,7 @@ class NashDQN(Learner):
             "seed": self.seed,
             "timesteps": self.num_timesteps,
             "episode_length": self._episode_length,
-            "calm": self._calm,
+            "hidden": self._hidden,
             "schedule": self._schedule and asdict(self._schedule),
             "generator": self._rng.bit_generator.state,
             "replayed": self._replay.added,
@@ -338,7 +347,7 @@ class NashDQN(Learner):
             )
             model.history, model._tally = header["history"], header["tally"]
             model._env_config, model._rng.bit_generator.state = header["env"], header["generator"]
-            model._calm = header["calm"]
+            model._hidden = header["hidden"]
             model._schedule = header["schedule"] and Schedule(**header["schedule"])
             if model._schedule and not model._schedule.finished:
                 model._replay = Replay(model._schedule.replay_size)

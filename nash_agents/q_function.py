@@ -46,7 +46,6 @@ class Team(nn.Module):
         self.form = QuadraticForm(
             own.action_size,
             [(count, game.groups[number].action_size) for number, count in self.rivals.items()],
-            settings.rival_products,
         )
         everyone = own.observation_size + sum(pooled_sizes[number] for number in self.rivals)
 

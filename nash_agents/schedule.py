@@ -85,7 +85,8 @@ class Schedule:
 
     def learning_rates(self, settings: NashDQNSettings) -> tuple[float, float]:
         """For V and A, and for μ."""
-        rate, done = settings.learning_rate, self.updates_done + 1
+        rate = settings.learning_rate or 0.005 * math.sqrt(max(1, self.batch_size / 256))
+        done = self.updates_done + 1
         if not settings.schedule:
             return rate, rate
         rate *= min(1, done / _WARM_UP) * (1 - self.updates_done / self.updates)

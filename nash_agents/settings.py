@@ -29,11 +29,11 @@ class NashDQNSettings(Settings):
         pool_layers: hidden sizes of the Deep Sets encoder of rivals' observations.
         gated: networks are locally linear (V locally quadratic) in their inputs; see `MLP`.
         value_sees_rivals: V reads the pooled rivals, as P and ψ always do.
-        rival_products: the advantage has products of different rivals' deviations.
         projection: the advantage learns its own peak from everyone's observations, and μ is
             regressed on that peak. If False, μ is the peak, and the Nash-Bellman loss trains it.
         detach_rivals: without projection, a player's loss does not train its rivals' μ.
         psi_penalty: β, the weight of the L1 penalty on ψ, in the game's own units.
+        learning_rate: by default 0.005, times √(batch_size / 256) for larger batches.
         schedule: learning rates warm up, μ's the slowest, and then fall linearly to zero.
         weight_decay: for AdamW.
         alternate: V and A take turns on each batch, instead of one joint step.
@@ -48,6 +48,8 @@ class NashDQNSettings(Settings):
         noise, final_noise: exploration at the start and at the end, in action scales.
         calm: most episodes start without noise, and μ learns mainly from states reached so.
             None does this if players see something that their rivals do not.
+        average: the final μ is the mean of its weights over the second half of training, since
+            with hidden state learning can cycle. None does this in the same games as `calm`.
     """
 
     discount: Discount | dict[AgentName, Discount] | None = None
@@ -59,13 +61,12 @@ class NashDQNSettings(Settings):
     pool_layers: Layers = (8,)
     gated: bool = True
     value_sees_rivals: bool = True
-    rival_products: bool = True
     projection: bool = True
     detach_rivals: bool = True
     psi_penalty: float = Field(0.0, ge=0)
 
     optimizer: Literal["soap", "adamw"] = "soap"
-    learning_rate: float = Field(0.01, gt=0)
+    learning_rate: float | None = Field(None, gt=0)
     schedule: bool = True
     weight_decay: float = Field(0.0, ge=0)
     alternate: bool = False
@@ -78,8 +79,9 @@ class NashDQNSettings(Settings):
 
     action_scale: float | None = Field(None, gt=0)
     noise: float = Field(1.4, gt=0)
-    final_noise: float = Field(1.4, gt=0)
+    final_noise: float = Field(0.8, gt=0)
     calm: bool | None = None
+    average: bool | None = None
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -91,7 +93,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "pool_layers": (20,) * 3,
         "gated": False,
         "value_sees_rivals": False,
-        "rival_products": False,
         "projection": False,
         "detach_rivals": False,
         "psi_penalty": 100.0,
@@ -108,6 +109,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "noise": 1.0,
         "final_noise": 0.25,
         "calm": False,
+        "average": False,
     },
 }
 

@@ -151,7 +151,9 @@ class Dynamics:
         return columns
 
 
-def draw_start(parameters: MarketParameters, rng: np.random.Generator, n_markets: int | None) -> State:
+def draw_start(
+    parameters: MarketParameters, rng: np.random.Generator, n_markets: int | None
+) -> State:
     """Independent normal starting states; a lone market's if `n_markets` is None."""
     p = parameters
     mean: Array = p.initial_inventory_mean

@@ -42,7 +42,10 @@ class Market:
         self.units = Units(parameters)
         self.dynamics = Dynamics(parameters, batched=n_markets is not None, paid=paid)
         self.path: list[State] | None = None  # set to a list to have states kept, for rendering
-        self._cash_shape = (parameters.n_agents if paid is None else 1, *filter(None, [self.n_markets]))
+        self._cash_shape = (
+            parameters.n_agents if paid is None else 1,
+            *filter(None, [self.n_markets]),
+        )
         self._limit, self._n_steps = parameters.max_rate, parameters.n_steps
         self._lone_type = np.float64 if normalize else np.float32
         self.running = False
@@ -122,7 +125,9 @@ class Market:
         if self.n_markets or not math.hypot(*rates.tolist()) <= limit:
             np.minimum(np.maximum(rates, -limit, out=rates), limit, out=rates)
             if math.isnan(rates.sum()):
-                raise ValueError(f"The action of trader_{np.argwhere(np.isnan(rates))[0, 0]} is NaN.")
+                raise ValueError(
+                    f"The action of trader_{np.argwhere(np.isnan(rates))[0, 0]} is NaN."
+                )
         dynamics = self.dynamics
         self._state = after = dynamics.advance(before, rates, rng.standard_normal(self.n_markets))
         parts = dynamics.reward_parts(before, after, rates)

@@ -55,7 +55,9 @@ class Seat:
         actions[self.index] = as_numbers(action, (*self._batch, 1), self.agent)
         for policy, seats, name in self._rivals:
             seen = market.observe(seats)
-            actions[seats] = act(policy, seen.reshape(len(seen), -1).T, name).reshape(seen.shape[1:])
+            actions[seats] = act(policy, seen.reshape(len(seen), -1).T, name).reshape(
+                seen.shape[1:]
+            )
         return market.step(actions)
 
     def observe(self) -> np.ndarray:

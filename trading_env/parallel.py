@@ -46,7 +46,7 @@ class TradingEnv(ParallelEnv):
         self.units = self.market.units
         self.render_mode = rendering.prepare(self.market, render_mode)
         self.possible_agents = self.parameters.agents
-        self.agents = []
+        self.agents: list[str] = []
         self._zeros = [0.0] * self.parameters.n_agents
         self.observation_spaces = {a: self.market.observation_space() for a in self.possible_agents}
         self.action_spaces = {a: self.market.action_space() for a in self.possible_agents}
@@ -65,7 +65,9 @@ class TradingEnv(ParallelEnv):
 
     def normalized(self) -> TradingEnv:
         """A new env of the same market, in normalised units."""
-        return TradingEnv(**self.config | {"normalize": True})
+        config = self.config
+        config["normalize"] = True
+        return TradingEnv(**config)
 
     def batched(self, n_markets: int) -> BatchedGame:
         """Many independent markets like this one, in the same units."""
@@ -104,7 +106,12 @@ class TradingEnv(ParallelEnv):
     def _gather(self, actions: Mapping[str, Any]) -> np.ndarray:
         agents = self.possible_agents
         try:
-            rates = [rate for agent in agents for (rate,) in [actions[agent].tolist()] if type(rate) is float]
+            rates = [
+                rate
+                for agent in agents
+                for (rate,) in [actions[agent].tolist()]
+                if type(rate) is float
+            ]
             if len(rates) == len(agents) == len(actions):
                 return np.array(rates)
         except (AttributeError, LookupError, TypeError, ValueError):

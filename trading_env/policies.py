@@ -29,7 +29,9 @@ def act(policy: Policy, observations: np.ndarray, owner: str) -> np.ndarray:
     except (TypeError, ValueError, RuntimeError) as error:
         raise PolicyError(f"The policy of {owner} did not return an array: {error}") from error
     if actions.dtype.kind not in "fiu":
-        raise PolicyError(f"The policy of {owner} returned {output!r:.60}, not an array of numbers.")
+        raise PolicyError(
+            f"The policy of {owner} returned {output!r:.60}, not an array of numbers."
+        )
     if actions.shape != (len(observations), 1):
         raise PolicyError(
             f"The policy of {owner} returned shape {actions.shape} for observations of shape "
