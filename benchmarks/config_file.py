@@ -49,6 +49,8 @@ class ConfigFile:
             raise ValueError(
                 f"{path}, line {number}: not valid TOML: {error}: {line:.80}"
             ) from None
+        if not self.values:
+            raise ValueError(f"{path} is empty: it sets nothing.")
         # Bytes of an unknown code page do no harm in a comment. In a value they would be a guess.
         if "\ufffd" in json.dumps(self.values, ensure_ascii=False, default=str):
             raise ValueError(

@@ -18,6 +18,7 @@ from nash_agents.callbacks import Callbacks
 from nash_agents.divergence import DivergenceError, DivergenceWatch
 from nash_agents.exploration import Exploration
 from nash_agents.game import Game
+from nash_agents.history import History
 from nash_agents.learner import Learner, Policy
 from nash_agents.policy import NetworkPolicy
 from nash_agents.q_function import QFunction
@@ -31,7 +32,6 @@ from nash_agents.storage import Folder, prefixed, under
 from nash_agents.update import Updater, residuals
 from nash_agents.validation import whole_number
 
-_HISTORY_POINTS = 200
 _TRACKING_UPDATES = 100  # the memory of the observation scales
 _NEWEST_SHARE = 0.25  # of a batch, when there is a replay buffer to fill the rest
 
@@ -44,10 +44,6 @@ class NashDQN(Learner):
         groups: lists of interchangeable agents. By default, those in the env's `agent_groups`
             attribute. Every other agent has networks of its own.
         **settings: fields of `NashDQNSettings`, on top of the preset.
-
-    Attributes:
-        history: dicts of `timesteps`, `loss` (in squared reward units) and `return` (the mean
-            over players, exploration included), at up to 200 points of each `learn`.
     """
 
     KIND = "nash-dqn"
@@ -73,7 +69,7 @@ class NashDQN(Learner):
         self.game, self.settings, self.seed, self.device = game, settings, seed, device
         self.possible_agents = game.possible_agents
         self.num_timesteps = 0
-        self.history: list[dict[str, float]] = []
+        self._history = History()
         self.q_function = QFunction(game, settings, torch.Generator().manual_seed(seed)).to(device)
         self.env: Any = None
         self._env_config: Any = None
@@ -84,7 +80,6 @@ class NashDQN(Learner):
         self._episode_length = 0.0  # until calibration has measured it
         self._schedule: Schedule | None = None
         self._replay = Replay(0)
-        self._tally = [0.0, 0.0, 0]  # loss, reward and iterations since the last history entry
         self._set_scaling(Scaling.neutral(game))
 
     def set_env(self, env: Any) -> None:
@@ -106,6 +101,11 @@ class NashDQN(Learner):
 
     def _tensor(self, values: np.ndarray) -> torch.Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.device)
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        """`timesteps`, `loss` (in squared reward units) and `return` (exploration included)."""
+        return self._history.entries
 
     @property
     def progress(self) -> float:
@@ -184,7 +184,8 @@ class NashDQN(Learner):
     def _play(
         self, exploration: Exploration, timesteps: int, rng: np.random.Generator
     ) -> Experience:
-        size = self._schedule.noise(self.settings) if self._schedule else self.settings.noise
+        plan, calm = self._schedule, self._chosen(self.settings.calm)
+        size = plan.noise(self.settings, calm) if plan else self.settings.noise
         s, (low, high) = self.scaling, self.game.bounds
 
         def actor(observations: np.ndarray, fresh: bool) -> np.ndarray:
@@ -238,25 +239,10 @@ class NashDQN(Learner):
         late = plan.updates_done - plan.updates / 2
         if late > 0 and self._chosen(s.average):
             self._updater.average_policy(min(1, due / late), adopt=plan.finished)
-        self._record(total / due, float(play.rewards.mean()), plan, due)
+        loss = total / due * float(np.mean(self.scaling.value_scale**2))
+        earned = float(play.rewards.mean()) * self._episode_length
+        self._history.add(plan, due, self.num_timesteps, loss, earned)
         return total / due
-
-    def _record(self, loss: float, reward: float, plan: Schedule, updates: int) -> None:
-        self._tally = [a + b for a, b in zip(self._tally, (loss, reward, 1), strict=True)]
-        marks = [
-            n * _HISTORY_POINTS // plan.updates
-            for n in (plan.updates_done - updates, plan.updates_done)
-        ]
-        if (marks[0] != marks[1] or plan.finished) and math.isfinite(self._tally[0]):
-            loss, reward = (total / self._tally[2] for total in self._tally[:2])
-            self.history.append(
-                {
-                    "timesteps": self.num_timesteps,
-                    "loss": loss * float(np.mean(self.scaling.value_scale**2)),
-                    "return": reward * self._episode_length,
-                }
-            )
-            self._tally = [0.0, 0.0, 0]
 
     def _snapshot(self) -> tuple[list[torch.Tensor], Scaling]:
         return [p.detach().clone() for p in self._updater.parameters], copy.deepcopy(self.scaling)
@@ -268,7 +254,6 @@ class NashDQN(Learner):
             parameter.data.copy_(value)
         self._set_scaling(last_good[1])
         self._updater, self._schedule, self._replay = Updater(self.q_function), None, Replay(0)
-        self._tally = [0.0, 0.0, 0]
         self._require_env().restart()
         cause = f"the scaled loss reached {loss:.3g}"
         if not play.finite:
@@ -323,8 +308,7 @@ class NashDQN(Learner):
             "schedule": self._schedule and asdict(self._schedule),
             "generator": self._rng.bit_generator.state,
             "replayed": self._replay.added,
-            "history": self.history,
-            "tally": self._tally,
+            "history": asdict(self._history),
         }
         storage.save_model(
             folder, self.KIND, header, arrays | prefixed("scaling", vars(self.scaling))
@@ -345,7 +329,7 @@ class NashDQN(Learner):
                 header["timesteps"],
                 header["episode_length"],
             )
-            model.history, model._tally = header["history"], header["tally"]
+            model._history = History(**header["history"])
             model._env_config, model._rng.bit_generator.state = header["env"], header["generator"]
             model._hidden = header["hidden"]
             model._schedule = header["schedule"] and Schedule(**header["schedule"])

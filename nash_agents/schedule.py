@@ -19,7 +19,7 @@ def default_budget(game: Game, batched: bool) -> int:
     """Timesteps, when the caller names none. Each like player adds a sample to every timestep."""
     if not batched:
         return 150_000
-    return max(50_000, min(600_000, 3_000_000 // len(game.agents)))
+    return max(100_000, min(600_000, 15_000_000 // len(game.agents)))
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Schedule:
         updates = settings.updates or round(min(usual, timesteps / 8) + 1)
         sharing = max(len(g.agents) for g in game.groups) if settings.share_networks else 1
         largest = min(1024, max(256, timesteps // 100))
-        batch_size = settings.batch_size or min(largest, max(16, _ROWS_PER_UPDATE // sharing))
+        batch_size = settings.batch_size or min(largest, max(32, _ROWS_PER_UPDATE // sharing))
         chunk = math.ceil(timesteps * min(1, _UPDATES_PER_ITERATION / updates))
         if settings.episodes_per_iteration:
             chunk = math.ceil(settings.episodes_per_iteration * episode_length)
@@ -94,6 +94,9 @@ class Schedule:
         ramp = min(1, done / min(_POLICY_WARM_UP, self.updates / 4)) ** 2
         return rate, rate * ramp
 
-    def noise(self, settings: NashDQNSettings) -> float:
+    def noise(self, settings: NashDQNSettings, calm: bool) -> float:
+        # Wide noise blurs a Q that is not quite quadratic, and plenty of data can do with less.
+        plenty = 1.0 if calm else self.timesteps / 250_000
+        final = settings.final_noise or min(settings.noise, 0.8 / math.sqrt(plenty))
         share = min(1, self.timesteps_done / self.timesteps)
-        return settings.noise + share * (settings.final_noise - settings.noise)
+        return settings.noise + share * (final - settings.noise)

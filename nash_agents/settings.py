@@ -45,7 +45,8 @@ class NashDQNSettings(Settings):
         replay_share: the replay buffer's size, as a share of the budget.
         patience: stop after this many updates without a new lowest loss.
         action_scale: the unit of actions and noise, in the env's units.
-        noise, final_noise: exploration at the start and at the end, in action scales.
+        noise, final_noise: exploration at the start and at the end, in action scales. The end is
+            0.8 by default, times √(250,000 / timesteps) if every action gets noise.
         calm: most episodes start without noise, and μ learns mainly from states reached so.
             None does this if players see something that their rivals do not.
         average: the final μ is the mean of its weights over the second half of training, since
@@ -79,7 +80,7 @@ class NashDQNSettings(Settings):
 
     action_scale: float | None = Field(None, gt=0)
     noise: float = Field(1.4, gt=0)
-    final_noise: float = Field(0.8, gt=0)
+    final_noise: float | None = Field(None, gt=0)
     calm: bool | None = None
     average: bool | None = None
 

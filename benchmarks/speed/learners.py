@@ -66,7 +66,7 @@ def cost() -> Iterator[list[str]]:
     """Whole runs at rising budgets, until each learner's gain is at most `TARGET_GAIN`."""
     yield ["learner", "gain", "timesteps", "seconds"]
     env = TradingEnv("fast-reversion")
-    learners: dict[Any, tuple[int, ...]] = {NashDQN: _LADDER, FictitiousPlay: _LADDER[5:]}
+    learners: dict[Any, tuple[int, ...]] = {NashDQN: _LADDER, FictitiousPlay: _LADDER[4:]}
     for learner, budgets in learners.items():
         for budget in budgets:
             model, spent = _train(learner(env, 0), budget)

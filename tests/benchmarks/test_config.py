@@ -69,9 +69,10 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(listed, saved):
         ("0.01", '"0,01"', "line 11: nash-dqn: Setting learning_rate"),
         ("settings.nash-dqn", "settings.nash-dqm", "line 10: Unknown method 'nash-dqm'"),
         ("[0.1, 0.2]", "0.1", "sweep"),
+        (CLEAN, "", "is empty"),
         ("# R", "#" * 10**6, "larger than the limit"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_faulty_file_gets_its_line_and_cause(listed, old, new, message):
     code, output = listed(CLEAN.replace(old, new).encode("cp1252"))

@@ -1,0 +1,29 @@
+"""The learning curve, thinned to a bounded number of points."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from nash_agents.schedule import Schedule
+
+_POINTS = 200  # for each call of learn
+
+
+@dataclass
+class History:
+    """`entries` hold means over the iterations since the entry before; `pending` holds the rest."""
+
+    entries: list[dict[str, float]] = field(default_factory=list)
+    pending: list[tuple[float, float]] = field(default_factory=list)
+
+    def add(self, plan: Schedule, updates: int, timesteps: int, loss: float, earned: float) -> None:
+        """Take in an iteration that made `updates` updates."""
+        if not math.isfinite(loss):
+            return
+        self.pending.append((loss, earned))
+        before, after = plan.updates_done - updates, plan.updates_done
+        if before * _POINTS // plan.updates != after * _POINTS // plan.updates or plan.finished:
+            loss, earned = (sum(x) / len(x) for x in zip(*self.pending, strict=True))
+            self.entries.append({"timesteps": timesteps, "loss": loss, "return": earned})
+            self.pending = []

@@ -1,0 +1,91 @@
+"""The examples and the docs' snippets run, and imports point one way."""
+
+import ast
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "trading_env": set(),
+    "nash_agents": set(),
+    "baselines": {"trading_env", "nash_agents"},
+    "benchmarks": {"trading_env", "nash_agents", "baselines"},
+}
+SCORED_EXAMPLES = [
+    "own_method",
+    "gymnasium_sb3",
+    "supersuit_sb3",
+    "torchrl_pettingzoo",
+    "skrl_ippo",
+]
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+]
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_point_one_way(package):
+    imported = set()
+    for path in (ROOT / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                modules = (
+                    [node.module]
+                    if isinstance(node, ast.ImportFrom)
+                    else [a.name for a in node.names]
+                )
+                imported |= {module.partition(".")[0] for module in modules}
+    assert imported & MAY_IMPORT.keys() == MAY_IMPORT[package] | {package}
+
+
+def test_the_installed_packages_are_ours_from_any_folder(tmp_path):
+    code = "import benchmarks; print(benchmarks.__file__)"  # TorchRL ships a folder of this name
+    found = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert found.strip().endswith("__init__.py")
+
+
+@pytest.fixture
+def example(monkeypatch, tmp_path, capsys):
+    def run(name, timesteps):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, str(timesteps)])
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("name", SCORED_EXAMPLES)
+def test_an_example_trains_with_the_real_library_and_ends_with_a_score(example, name):
+    assert re.search(r"gain \d+\.\d+ ± \d+\.\d+, value -?\d+\.\d+$", example(name, 500).strip())
+
+
+def test_the_own_game_example_finds_its_equilibrium(example):
+    prices = re.findall(r"learned price is (\S+);", example("own_game", 4000))
+    # The best price is (10 + cost + rival's / 2) / 2.
+    assert list(map(float, prices)) == pytest.approx([116 / 15, 134 / 15], rel=0.02)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_a_pages_python_runs(page, monkeypatch, tmp_path):
+    """As written, in one namespace, but with every budget and score cut short."""
+    from baselines import FictitiousPlay
+    from benchmarks import scoring
+    from nash_agents import NashDQN
+
+    for kind in (NashDQN, FictitiousPlay):
+        short = lambda self, *_, learn=kind.learn, **__: learn(self, 500)  # noqa: E731
+        monkeypatch.setattr(kind, "learn", short)
+    monkeypatch.setattr(scoring, "GRADIENT_STEPS", 4)
+    monkeypatch.setattr(scoring, "EPISODES", 500)
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    assert blocks
+    namespace = {}
+    for block in blocks:
+        exec(compile(block, str(page), "exec"), namespace)
