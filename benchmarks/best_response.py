@@ -10,18 +10,35 @@ import numpy as np
 import torch
 
 from benchmarks.simulation import Draws, decide, play, returns
-from nash_agents.networks import MLP
+from nash_agents.networks import MLP, Dense
 from nash_agents.soap import Soap
 from trading_env import MarketParameters, Policy, Units
-from trading_env.dynamics import INVENTORY, Dynamics, State
+from trading_env.dynamics import INVENTORY, TIME, Dynamics, State
 from trading_env.policies import act
 
 _LEARNING_RATE = 0.01
 _LAYERS = (48, 48)
 _NUDGE = 0.01  # of a feature's spread, for finite differences
 _WIDE_NUDGE = 0.5  # for random policies, whose noise would swamp a small difference
+_MOST_RULES = 64
 _CHECKS = 4
 _EPISODES = 256
+
+
+class Correction(torch.nn.Module):
+    """An MLP, plus a linear rule for each step, which follows changes too abrupt for the MLP."""
+
+    def __init__(self, p: MarketParameters, generator: torch.Generator) -> None:
+        super().__init__()
+        rules = min(p.n_steps, _MOST_RULES)
+        self.smooth = MLP(p.observation_size, _LAYERS, 1, generator, skip=True)
+        self.rules = Dense(p.observation_size, rules, 0.0, generator)
+        self._rules_per_time, self._half_step = rules / p.horizon, p.dt / 2
+
+    def forward(self, time: torch.Tensor, scaled: torch.Tensor) -> torch.Tensor:
+        rule = ((time + self._half_step) * self._rules_per_time).long()
+        linear = self.rules.forward(scaled).gather(1, rule[:, None])
+        return (self.smooth.forward(scaled) + linear)[:, 0]
 
 
 @dataclass
@@ -30,14 +47,15 @@ class Deviation:
 
     base: Policy
     owner: str
-    network: MLP
+    network: Correction
     center: torch.Tensor
     scale: torch.Tensor
     rate_scale: float
     max_rate: float
 
     def correction(self, observations: torch.Tensor) -> torch.Tensor:
-        return self.rate_scale * self.network((observations - self.center) / self.scale)[:, 0]
+        scaled = (observations - self.center) / self.scale
+        return self.rate_scale * self.network(observations[:, TIME].detach(), scaled)
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         with torch.no_grad():
@@ -71,7 +89,7 @@ class _Search:
         self.deviation = Deviation(
             policies[trader],
             f"trader_{trader}",
-            MLP(len(spread), _LAYERS, 1, generator, skip=True),
+            Correction(p, generator),
             torch.tensor(seen.mean(0), dtype=torch.float32),
             torch.tensor(spread, dtype=torch.float32),
             units.typical_rate,
