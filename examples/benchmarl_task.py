@@ -44,7 +44,7 @@ class NashTrading(PettingZooClass):
         return "nash_trading"
 
 
-timesteps = int(sys.argv[1]) if sys.argv[1:] else 20_000
+timesteps = int(sys.argv[1]) if sys.argv[1:] else 5_000
 market = trading_env.parallel_env("fast-reversion", normalize=True, max_rate=5)
 config = ExperimentConfig.get_from_yaml()
 config.loggers, config.render, config.evaluation, config.create_json = [], False, False, False
