@@ -20,7 +20,7 @@ class AdamW:
         self._counts = [p.new_zeros(()) for p in self.parameters]
 
     @torch.no_grad()
-    def step(self, learning_rate: float) -> None:
+    def step(self, learning_rate: float, haste: float = 1.0) -> None:
         """Move against the gradients, and clear them."""
         slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
         adamw(

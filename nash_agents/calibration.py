@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nash_agents.game import Game
-from nash_agents.sampling import Experience, Sampler
+from nash_agents.sampling import BatchedSampler, Experience, Sampler
 from nash_agents.scaling import NEUTRAL_SHARE, Scaling
 
 _BOLDEST = 0.5  # of half the action range
@@ -19,12 +19,14 @@ _CONTINUING_DISCOUNT = 0.95
 
 
 class Calibration:
-    """Plays with noise around the centre of the action space. It costs about 1 to 5% of `budget`.
+    """Plays with noise around the centre of the action space. It costs about 1 to 15% of `budget`.
 
     Attributes:
         scaling: what was measured.
         episode_length: the mean timesteps per episode.
         hidden: whether some player cannot read its rivals' observations off its own.
+        repeatable: whether the env is batched, and its episodes terminate, are of one length, and
+            repeat from a seed.
         timesteps: what the measuring took.
     """
 
@@ -41,8 +43,8 @@ class Calibration:
         self._seed = int(rng.integers(2**31))
         self.scaling = scaling = Scaling.neutral(game)
         self.timesteps, self.episode_length = 0, 0.0
-        probe = min(1000, math.ceil(budget / 200))
-        self._play(0.0, 1)
+        probe = min(1000, math.ceil(max(budget / 200, min(150, budget / 60))))
+        first = self._play(0.0, 1)
         if action_scale is None:
             bounded = bool(np.isfinite(game.bounds).all())
             still = self._play(0.0, probe).rewards
@@ -63,6 +65,12 @@ class Calibration:
             scaling.discount[:] = discount
         scaling.fit(game, play)
         self.hidden = _hides_something(game, play)
+        self.repeatable = bool(
+            terminates
+            and isinstance(sampler, BatchedSampler)
+            and len(first.rewards) == len(play.rewards)
+            and np.array_equal(self._play(0.0, 1).rewards, first.rewards)
+        )
 
     def _play(self, noise: float, timesteps: int) -> Experience:
         # The same starts every time, so that probes differ by their noise alone.

@@ -8,18 +8,26 @@ and learns mainly from the states that calm play reaches.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from nash_agents.game import Game
+
+_FEW = 5  # a group's mean noise is never smaller than that of this many players
 _NOISY_FROM_THE_START = 0.2
 _NOISY_ACTIONS = 0.7  # of an episode's, once it has turned noisy
 _TURNS_PER_EPISODE = 0.7  # the hazard of turning noisy, times the episode's length
-_DISTURBED_WEIGHT = 0.12  # enough to keep μ sensible on states that only deviations reach
+_DISTURBED_WEIGHT = 0.05  # enough to keep μ sensible on states that only deviations reach
 
 
 class Exploration:
     """Noise for one run of play, in scaled units, and the weight of each state that it visits."""
 
-    def __init__(self, calm: bool, episode_length: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, game: Game, calm: bool, episode_length: float, rng: np.random.Generator
+    ) -> None:
+        self._crowds = [seats for seats in game.seats if seats.stop - seats.start > _FEW]
         self._calm, self._episode_length, self._rng = calm, episode_length, rng
         self._noisy = np.ones(1, bool)
         self._weights: list[np.ndarray] = []
@@ -29,14 +37,22 @@ class Exploration:
         rng, copies = self._rng, shape[0]
         if not self._calm:
             self._weights.append(np.ones(copies))
-            return rng.standard_normal(shape)
+            return self._draw(shape)
         hazard = _TURNS_PER_EPISODE / self._episode_length
         if fresh:
             self._noisy, hazard = np.zeros(copies, bool), hazard + _NOISY_FROM_THE_START
         self._weights.append(np.where(self._noisy, _DISTURBED_WEIGHT, 1.0))
         self._noisy = self._noisy | (rng.random(copies) < hazard)
         chosen = rng.random((*shape[:2], 1)) < _NOISY_ACTIONS
-        return (chosen & self._noisy[:, None, None]) * rng.standard_normal(shape)
+        return (chosen & self._noisy[:, None, None]) * self._draw(shape)
+
+    def _draw(self, shape: tuple[int, ...]) -> np.ndarray:
+        """In a crowd, independent noise would average out and hide what moving together does."""
+        noise = self._rng.standard_normal(shape)
+        for seats in self._crowds:
+            shared = math.sqrt(1 / _FEW - 1 / (seats.stop - seats.start))
+            noise[:, seats] += shared * self._rng.standard_normal((shape[0], 1, shape[2]))
+        return noise
 
     def take_weights(self) -> np.ndarray:
         """The weights `[steps, copies]` of the states since the last call."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from statistics import fmean
 
 from nash_agents.schedule import Schedule
 
@@ -12,10 +13,12 @@ _POINTS = 200  # for each call of learn
 
 @dataclass
 class History:
-    """`entries` hold means over the iterations since the entry before; `pending` holds the rest."""
+    """`entries` and `gains` hold means since the entry before; the pending lists hold the rest."""
 
     entries: list[dict[str, float]] = field(default_factory=list)
     pending: list[tuple[float, float]] = field(default_factory=list)
+    gains: list[dict[str, float]] = field(default_factory=list)
+    pending_gains: list[float] = field(default_factory=list)
 
     def add(self, plan: Schedule, updates: int, timesteps: int, loss: float, earned: float) -> None:
         """Take in an iteration that made `updates` updates."""
@@ -23,7 +26,14 @@ class History:
             return
         self.pending.append((loss, earned))
         before, after = plan.updates_done - updates, plan.updates_done
-        if before * _POINTS // plan.updates != after * _POINTS // plan.updates or plan.finished:
+        if before * _POINTS // plan.updates != after * _POINTS // plan.updates or plan.fitted:
             loss, earned = (sum(x) / len(x) for x in zip(*self.pending, strict=True))
             self.entries.append({"timesteps": timesteps, "loss": loss, "return": earned})
             self.pending = []
+
+    def add_gain(self, plan: Schedule, timesteps: int, gain: float) -> None:
+        """Take in a step of refinement."""
+        self.pending_gains.append(gain)
+        if len(self.pending_gains) * _POINTS >= plan.refinements or plan.finished:
+            self.gains.append({"timesteps": timesteps, "gain": fmean(self.pending_gains)})
+            self.pending_gains = []

@@ -15,6 +15,8 @@ import torch
 from nash_agents import storage
 from nash_agents.calibration import Calibration
 from nash_agents.callbacks import Callbacks
+from nash_agents.clock import Clock
+from nash_agents.conversion import Converter
 from nash_agents.divergence import DivergenceError, DivergenceWatch
 from nash_agents.exploration import Exploration
 from nash_agents.game import Game
@@ -22,17 +24,20 @@ from nash_agents.history import History
 from nash_agents.learner import Learner, Policy
 from nash_agents.policy import NetworkPolicy
 from nash_agents.q_function import QFunction
-from nash_agents.replay import Batch, Replay
+from nash_agents.refinement import Act, Refinement
+from nash_agents.replay import Replay
 from nash_agents.runtime import choose_device, choose_seed, one_thread
 from nash_agents.sampling import BatchedSampler, Experience, Sampler, make_sampler
 from nash_agents.scaling import Scaling
-from nash_agents.schedule import Schedule, default_budget
+from nash_agents.schedule import Schedule, default_budget, haste_of, split_budget
 from nash_agents.settings import NashDQNSettings, make_settings
 from nash_agents.storage import Folder, prefixed, under
 from nash_agents.update import Updater, residuals
 from nash_agents.validation import whole_number
 
 _TRACKING_UPDATES = 100  # the memory of the observation scales
+_CYCLE = 2500  # updates; a shorter run is still improving at its end, and averaging would lag
+_NOT_FINITE = "the env returned a NaN or infinite observation or reward"
 _NEWEST_SHARE = 0.25  # of a batch, when there is a replay buffer to fill the rest
 
 
@@ -76,7 +81,8 @@ class NashDQN(Learner):
         self._sampler: Sampler | None = None
         self._updater = Updater(self.q_function)
         self._rng = np.random.default_rng(seed)
-        self._hidden = False
+        self._hidden = self._repeatable = False
+        self._refinement: Refinement | None = None
         self._episode_length = 0.0  # until calibration has measured it
         self._schedule: Schedule | None = None
         self._replay = Replay(0)
@@ -95,12 +101,8 @@ class NashDQN(Learner):
         self.q_function.set_bounds(
             *((x - s.action_center) / s.action_scale for x in self.game.bounds)
         )
-        self._center = self._tensor(s.observation_center)
-        self._inverse_scale = self._tensor(1 / s.observation_scale)
+        self._convert = Converter(self.game, scaling, self.device)
         self._policies: dict[int, Policy] = {}
-
-    def _tensor(self, values: np.ndarray) -> torch.Tensor:
-        return torch.tensor(values, dtype=torch.float32, device=self.device)
 
     @property
     def history(self) -> list[dict[str, float]]:
@@ -108,10 +110,14 @@ class NashDQN(Learner):
         return self._history.entries
 
     @property
+    def refinement_history(self) -> list[dict[str, float]]:
+        """`timesteps`, and the `gain` of refinement's own deviator. It is no score."""
+        return self._history.gains
+
+    @property
     def progress(self) -> float:
         """The share of the latest `learn` that is done."""
-        plan = self._schedule
-        return 0.0 if plan is None else 1.0 if plan.finished else plan.updates_done / plan.updates
+        return self._schedule.progress if self._schedule else 0.0
 
     def learn(self, total_timesteps: int | None = None, callback: Any = None) -> Self:
         """Train for a budget of timesteps, to which the whole schedule adapts.
@@ -130,30 +136,64 @@ class NashDQN(Learner):
             if plan is None or plan.finished or total_timesteps not in (None, plan.budget):
                 plan = self._begin(sampler, total_timesteps)
             watch = DivergenceWatch(self._snapshot())
-            exploration = Exploration(
-                self._chosen(self.settings.calm), self._episode_length, self._rng
-            )
+            exploration = Exploration(self.game, self._calm, self._episode_length, self._rng)
             while not plan.finished:
-                before = self._snapshot()
-                timesteps = min(plan.chunk, plan.timesteps - plan.timesteps_done)
-                play = self._play(exploration, timesteps, self._rng)
-                loss = (
-                    self._learn_from(play, exploration.take_weights(), plan)
-                    if play.finite
-                    else math.nan
-                )
-                if loss is not None and watch.diverged(loss, before, plan.finished):
-                    raise self._give_up(watch.last_good, loss, play)
+                if plan.fitted:
+                    self._refine(plan)
+                else:
+                    self._fit(plan, exploration, watch)
                 if not callbacks.proceed():
                     break
-        if plan.finished:
-            self._replay = Replay(0)
         callbacks.finish()
         return self
 
-    def _chosen(self, setting: bool | None) -> bool:
-        """A setting whose default is on in games with hidden state."""
-        return self._hidden if setting is None else setting
+    def _fit(self, plan: Schedule, exploration: Exploration, watch: DivergenceWatch) -> None:
+        """One iteration of play and Nash-Bellman updates."""
+        before = self._snapshot()
+        timesteps = min(plan.chunk, plan.timesteps - plan.timesteps_done)
+        play = self._play(exploration, timesteps, self._rng)
+        if not play.finite:
+            raise self._give_up(watch.last_good, _NOT_FINITE)
+        loss = self._learn_from(play, exploration.take_weights(), plan)
+        if loss is not None and watch.diverged(loss, before, plan.fitted):
+            raise self._give_up(watch.last_good, f"the scaled loss reached {loss:.3g}")
+        if plan.fitted:
+            self._replay = Replay(0)
+
+    def _refine(self, plan: Schedule) -> None:
+        """One step of refinement."""
+        convert, seed = self._convert, int(self._rng.integers(2**31))
+        steps, copies = shape = round(self._episode_length), plan.refinement_episodes
+
+        def play(act: Act) -> tuple[torch.Tensor, torch.Tensor]:
+            played = self._require_env().play(
+                lambda seen, _: convert.actions(act(convert.observations(seen))),
+                steps * copies,
+                steps,
+                np.random.default_rng(seed),
+            )
+            self.num_timesteps += played.timesteps
+            if not played.finite:
+                raise self._give_up(self._snapshot(), _NOT_FINITE)
+            if played.ended.shape != shape:
+                raise ValueError(
+                    f"Refinement needs {copies} episodes of {steps} steps at a time, and got "
+                    f"{played.ended.shape[1]} of {len(played.ended)}. Set refine_share=0."
+                )
+            return convert.observations(played.observations), convert.returns(played)
+
+        if self._refinement is None:
+            self._refinement = Refinement.start(self.q_function, play, seed)
+        done, total = plan.refinements_done, plan.refinements
+        gain = self._refinement.step(play, shape, done, total, self._rng)
+        plan.refinements_done += 1
+        self._policies = {}
+        unit = float(self.scaling.value_scale.mean())
+        self._history.add_gain(plan, self.num_timesteps, gain * unit)
+
+    @property
+    def _calm(self) -> bool:
+        return self._hidden if self.settings.calm is None else self.settings.calm
 
     def _require_env(self) -> Sampler:
         if self._sampler is None:
@@ -161,84 +201,72 @@ class NashDQN(Learner):
         return self._sampler
 
     def _begin(self, sampler: Sampler, budget: int | None) -> Schedule:
-        s, spent = self.settings, 0
+        s, game, spent = self.settings, self.game, 0
         batched = isinstance(sampler, BatchedSampler)
-        expected = budget or default_budget(self.game, batched)
+        usual = default_budget(game, batched)
         if not self._episode_length:
-            found = Calibration(self.game, sampler, expected, self._rng, s.action_scale, s.discount)
+            found = Calibration(
+                game, sampler, budget or usual, self._rng, s.action_scale, s.discount
+            )
             self._set_scaling(found.scaling)
             self._episode_length = found.episode_length
-            self._hidden = found.hidden
+            self._hidden, self._repeatable = found.hidden, found.repeatable
             self.num_timesteps = spent = found.timesteps
-        if budget is None and s.updates and s.episodes_per_iteration:
-            expected = spent + math.ceil(
-                s.updates * s.episodes_per_iteration * self._episode_length
+        length, refinable = self._episode_length, batched and self._repeatable
+        if s.refine_share and not refinable:
+            raise ValueError(
+                "refine_share needs an env with a batched form, whose episodes terminate, are of "
+                "one length, and repeat from a seed."
             )
-        self._schedule = Schedule.plan(
-            s, self.game, max(1, expected - spent), self._episode_length, batched
-        )
-        self._schedule.budget = expected
-        self._replay = Replay(self._schedule.replay_size)
-        return self._schedule
+        if s.updates and s.episodes_per_iteration:
+            usual = spent + math.ceil(s.updates * s.episodes_per_iteration * length)
+        share = s.refine_share if refinable and self._hidden else s.refine_share or 0.0
+        budget, refining = split_budget(budget, usual, share, game, length)
+        fitting = max(1, budget - refining - spent)
+        plan = Schedule.plan(s, game, fitting, length, batched)
+        plan.add_refinement(budget - fitting - spent, length, len(self.q_function.teams))
+        plan.budget = budget
+        self._schedule, self._replay, self._refinement = plan, Replay(plan.replay_size), None
+        return plan
 
     def _play(
         self, exploration: Exploration, timesteps: int, rng: np.random.Generator
     ) -> Experience:
-        plan, calm = self._schedule, self._chosen(self.settings.calm)
-        size = plan.noise(self.settings, calm) if plan else self.settings.noise
-        s, (low, high) = self.scaling, self.game.bounds
+        plan = self._schedule
+        size = plan.noise(self.settings, self._calm) if plan else self.settings.noise
 
         def actor(observations: np.ndarray, fresh: bool) -> np.ndarray:
-            scaled = (self._tensor(observations) - self._center) * self._inverse_scale
-            mu = s.action_center + s.action_scale * self.q_function.act(scaled).cpu().numpy()
-            noise = size * exploration.noise(mu.shape, fresh)
-            # A NaN from broken weights is for the loss to report, not for the env.
-            return (np.nan_to_num(mu).clip(low, high) + s.action_scale * noise).clip(low, high)
+            mu = self.q_function.act(self._convert.observations(observations))
+            return self._convert.actions(mu, size * exploration.noise(tuple(mu.shape), fresh))
 
         with torch.no_grad():
             return self._require_env().play(actor, timesteps, self._episode_length, rng)
-
-    def _transitions(self, play: Experience, weights: np.ndarray) -> Batch:
-        s = self.scaling
-        discounts = s.discount * ~play.terminated
-        columns = (
-            play.observations,
-            (play.actions - s.action_center) / s.action_scale,
-            (play.rewards + (discounts - 1) * s.value_center) / s.value_scale,
-            play.next_observations,
-            discounts,
-            weights[..., None],
-        )
-        return Batch(*(self._tensor(column).flatten(0, 1) for column in columns))
-
-    def _scaled(self, batch: Batch) -> Batch:
-        return batch._replace(
-            observations=(batch.observations - self._center) * self._inverse_scale,
-            next_observations=(batch.next_observations - self._center) * self._inverse_scale,
-        )
 
     def _learn_from(self, play: Experience, weights: np.ndarray, plan: Schedule) -> float | None:
         """Store new play and make the updates that it earns. Returns their mean scaled loss."""
         s, rng = self.settings, self._rng
         self.num_timesteps += play.timesteps
         plan.timesteps_done += play.timesteps
-        rows = self._replay.add(self._transitions(play, weights))
+        rows = self._replay.add(self._convert.transitions(play, weights))
         due = plan.updates_due
         if not due:
             return None
         if s.track_scales and plan.updates_done < plan.updates / 2:
-            self.scaling.track(self.game, play, min(0.5, due / _TRACKING_UPDATES))
+            self.scaling.track(
+                self.game, play, min(0.5, haste_of(plan.updates) * due / _TRACKING_UPDATES)
+            )
             self._set_scaling(self.scaling)
         newest, total = math.ceil(plan.batch_size * (_NEWEST_SHARE if s.replay_share else 1)), 0.0
         for part in np.array_split(rng.permutation(rows), due):
-            batch = self._scaled(self._replay.sample(plan.batch_size, part[:newest], rng))
+            batch = self._convert.scaled(self._replay.sample(plan.batch_size, part[:newest], rng))
             total += self._updater.step(batch, plan.learning_rates(s), self.scaling)
             plan.updates_done += 1
         self._policies = {}
         plan.note_loss(total / due, s.patience)
         late = plan.updates_done - plan.updates / 2
-        if late > 0 and self._chosen(s.average):
-            self._updater.average_policy(min(1, due / late), adopt=plan.finished)
+        average = self._hidden and plan.updates >= _CYCLE if s.average is None else s.average
+        if late > 0 and average:
+            self._updater.average_policy(min(1, due / late), adopt=plan.fitted)
         loss = total / due * float(np.mean(self.scaling.value_scale**2))
         earned = float(play.rewards.mean()) * self._episode_length
         self._history.add(plan, due, self.num_timesteps, loss, earned)
@@ -248,16 +276,13 @@ class NashDQN(Learner):
         return [p.detach().clone() for p in self._updater.parameters], copy.deepcopy(self.scaling)
 
     def _give_up(
-        self, last_good: tuple[list[torch.Tensor], Scaling], loss: float, play: Experience
+        self, last_good: tuple[list[torch.Tensor], Scaling], cause: str
     ) -> DivergenceError:
         for parameter, value in zip(self._updater.parameters, last_good[0], strict=True):
             parameter.data.copy_(value)
         self._set_scaling(last_good[1])
         self._updater, self._schedule, self._replay = Updater(self.q_function), None, Replay(0)
         self._require_env().restart()
-        cause = f"the scaled loss reached {loss:.3g}"
-        if not play.finite:
-            cause = "the env returned a NaN or infinite observation or reward"
         return DivergenceError(
             f"Training diverged after {self.num_timesteps:,} timesteps: {cause}. The model keeps "
             "its last good policy. Try a lower learning_rate or discount, another action_scale, or "
@@ -266,7 +291,7 @@ class NashDQN(Learner):
         )
 
     def bellman_loss(self, episodes: int = 1000, seed: int = 0) -> float:
-        """The Nash-Bellman loss on fresh exploring play, in squared reward units."""
+        """The Nash-Bellman loss of Q on fresh exploring play, in squared reward units."""
         rng = np.random.default_rng(seed)
         if not self._episode_length:
             raise RuntimeError("There is no loss yet. Call learn() first.")
@@ -274,28 +299,39 @@ class NashDQN(Learner):
             math.ceil(episodes * self._episode_length), 1 + 10**6 // len(self.game.agents)
         )
         with one_thread(), torch.no_grad():
-            play = self._play(Exploration(False, self._episode_length, rng), timesteps, rng)
-            batch = self._scaled(self._transitions(play, np.ones(play.ended.shape)))
+            play = self._play(
+                Exploration(self.game, False, self._episode_length, rng), timesteps, rng
+            )
+            batch = self._convert.scaled(self._convert.transitions(play, np.ones(play.ended.shape)))
             residual = residuals(self.q_function, batch)[0].cpu().numpy()
         return float(np.mean((residual * self.scaling.value_scale) ** 2))
 
     def policy(self, agent: Any = None) -> Policy:
         """A frozen copy of the policy of `agent` (by default the first), in the env's units."""
         team = self.q_function.team_of(self.game.seat_of(agent))
-        if team.seats.start not in self._policies:
-            self._policies[team.seats.start] = NetworkPolicy(self.q_function, team, self.scaling)
-        return self._policies[team.seats.start]
+        index, refined = self.q_function.teams.index(team), self._refinement
+        if index not in self._policies:
+            network = team.policy if refined is None else refined.policies[index]
+            self._policies[index] = NetworkPolicy(
+                network, self.game, team.seats.start, self.scaling
+            )
+        return self._policies[index]
 
     def _observation_shape(self, agent: Any) -> tuple[int, ...]:
         group = self.game.groups[self.game.group_of[self.game.seat_of(agent)]]
         return tuple(group.observation_shape)
 
+    def _optimizer_state(self) -> list[torch.Tensor]:
+        return self._updater.tensors() + (self._refinement.tensors() if self._refinement else [])
+
     def save(self, folder: Folder) -> None:
         """Write `folder/model.safetensors`. Part-way through `learn`, it can be resumed."""
         tensors = prefixed("weights", self.q_function.state_dict())
+        if self._refinement:
+            tensors |= prefixed("refinement", self._refinement.state_dict())
         if 0 < self.progress < 1:
             tensors |= prefixed("replay", self._replay.state())
-            tensors |= {f"optimizer/{i}": x for i, x in enumerate(self._updater.tensors())}
+            tensors |= {f"optimizer/{i}": x for i, x in enumerate(self._optimizer_state())}
         arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
         header = {
             "game": self.game.to_json(),
@@ -305,6 +341,8 @@ class NashDQN(Learner):
             "timesteps": self.num_timesteps,
             "episode_length": self._episode_length,
             "hidden": self._hidden,
+            "repeatable": self._repeatable,
+            "clocks": self._refinement and self._refinement.clocks,
             "schedule": self._schedule and asdict(self._schedule),
             "generator": self._rng.bit_generator.state,
             "replayed": self._replay.added,
@@ -331,13 +369,18 @@ class NashDQN(Learner):
             )
             model._history = History(**header["history"])
             model._env_config, model._rng.bit_generator.state = header["env"], header["generator"]
-            model._hidden = header["hidden"]
+            model._hidden, model._repeatable = header["hidden"], header.get("repeatable", False)
             model._schedule = header["schedule"] and Schedule(**header["schedule"])
-            if model._schedule and not model._schedule.finished:
+            if model._schedule and not model._schedule.fitted:
                 model._replay = Replay(model._schedule.replay_size)
                 model._replay.restore(under("replay", tensors), header["replayed"])
+            if header.get("clocks"):
+                clocks = [Clock(*clock) for clock in header["clocks"]]
+                model._refinement = Refinement(model.q_function, clocks, 0)
+                model._refinement.load_state_dict(under("refinement", tensors))
+            state = model._optimizer_state()
             for index, stored in under("optimizer", tensors).items():
-                model._updater.tensors()[int(index)].copy_(stored)
+                state[int(index)].copy_(stored)
         if env is not None:
             model.set_env(env)
         return model

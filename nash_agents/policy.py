@@ -6,22 +6,23 @@ import copy
 
 import numpy as np
 import torch
+from torch import nn
 
-from nash_agents.q_function import QFunction, Team
+from nash_agents.game import Game
 from nash_agents.scaling import Scaling
 
 
 class NetworkPolicy:
-    """A frozen copy of one team's μ, from `[batch, features]` to `[batch, action]` in env units."""
+    """A frozen copy of a network, from `[batch, features]` to `[batch, action]` in env units."""
 
-    def __init__(self, q: QFunction, team: Team, scaling: Scaling) -> None:
-        seat, group = team.seats.start, q.game.groups[team.group]
-        self._network = copy.deepcopy(team.policy).cpu().requires_grad_(False)
+    def __init__(self, network: nn.Module, game: Game, seat: int, scaling: Scaling) -> None:
+        group = game.groups[game.group_of[seat]]
+        self._network = copy.deepcopy(network).cpu().requires_grad_(False)
         self._observation_shape, self._action_shape = group.observation_shape, group.action_shape
         seen = scaling.observation_center, scaling.observation_scale
-        done = scaling.action_center, scaling.action_scale, *q.game.bounds
-        self._center, self._scale = (x[seat, : team.observation_size].astype("f") for x in seen)
-        self._action = [x[seat, : team.action_size].astype("f") for x in done]
+        done = scaling.action_center, scaling.action_scale, *game.bounds
+        self._center, self._scale = (x[seat, : group.observation_size].astype("f") for x in seen)
+        self._action = [x[seat, : group.action_size].astype("f") for x in done]
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         seen, size = np.asarray(observations, np.float32), len(self._center)

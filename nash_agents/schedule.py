@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from nash_agents.game import Game
+from nash_agents.refinement import PLAYS
 from nash_agents.settings import NashDQNSettings
 
 _UPDATES_PER_ITERATION = 25
@@ -13,20 +15,57 @@ _ROWS_PER_UPDATE = 1280  # transitions × the players who share a network
 _REPLAY_BYTES = 200e6
 _FEWEST_REPLAYED = 50_000
 _WARM_UP, _POLICY_WARM_UP = 50, 300  # updates
+_UNHURRIED, _MOST_HASTE = 2000, 5.0  # updates, and a factor
+_REFINED_EPISODES = 256  # in a step of refinement
+_FEWEST_REFINEMENTS, _REFINEMENTS = 500, 2500
+_REFINED_ACTIONS = 130_000_000  # in a default run, at most
+_REFINEMENT_COST = 5  # of a step, in updates; only for showing progress
+
+
+class Rates(NamedTuple):
+    critic: float  # the learning rate of V and A
+    policy: float
+    haste: float
+
+
+def haste_of(updates: int) -> float:
+    """How much a short run hurries: its rates rise, and its warm-ups and memories shrink."""
+    return min(_MOST_HASTE, max(1.0, _UNHURRIED / updates))
 
 
 def default_budget(game: Game, batched: bool) -> int:
-    """Timesteps, when the caller names none. Each like player adds a sample to every timestep."""
+    """Timesteps for the updates. Each like player adds a sample to every timestep."""
     if not batched:
         return 150_000
-    return max(100_000, min(600_000, 15_000_000 // len(game.agents)))
+    return max(200_000, min(1_000_000, 15_000_000 // len(game.agents)))
+
+
+def split_budget(
+    budget: int | None, usual: int, share: float | None, game: Game, episode_length: float
+) -> tuple[int, int]:
+    """The timesteps of a run, and how many of them go to refinement.
+
+    Args:
+        usual: the default budget of the updates. Half of it is enough to start refinement from.
+        share: `refine_share`. None refines only with enough timesteps left to do it well.
+    """
+    if share is not None:
+        budget = budget or round(usual / (1 - share))
+        return budget, int(share * budget)
+    per_step = round(PLAYS * _REFINED_EPISODES * episode_length)
+    spare = min(_REFINEMENTS * per_step, _REFINED_ACTIONS // len(game.agents))
+    if budget is not None:
+        spare = budget - usual // 2
+    if spare < _FEWEST_REFINEMENTS * per_step:
+        return budget or usual, 0
+    return usual // 2 + spare, spare
 
 
 @dataclass
 class Schedule:
     """One call's plan, and how far it has come. It is stored with a checkpoint."""
 
-    timesteps: int
+    timesteps: int  # for the updates
     updates: int
     chunk: int  # timesteps played per iteration
     batch_size: int
@@ -37,6 +76,9 @@ class Schedule:
     stopped_early: bool = False
     lowest_loss: float | None = None
     lowest_at: int = 0
+    refinements: int = 0  # steps, which follow the updates
+    refinement_episodes: int = 0  # in each
+    refinements_done: int = 0
 
     @classmethod
     def plan(
@@ -49,11 +91,12 @@ class Schedule:
     ) -> Schedule:
         players = len(game.agents)
         usual = (10 if batched else 18) * math.sqrt(timesteps)
-        updates = settings.updates or round(min(usual, timesteps / 8) + 1)
+        updates = settings.updates or round(min(usual, timesteps / (25 if batched else 8)) + 1)
         sharing = max(len(g.agents) for g in game.groups) if settings.share_networks else 1
-        largest = min(1024, max(256, timesteps // 100))
-        batch_size = settings.batch_size or min(largest, max(32, _ROWS_PER_UPDATE // sharing))
-        chunk = math.ceil(timesteps * min(1, _UPDATES_PER_ITERATION / updates))
+        largest = min(1024, max(128, timesteps // 100))
+        batch_size = settings.batch_size or min(largest, max(16, _ROWS_PER_UPDATE // sharing))
+        per_iteration = _UPDATES_PER_ITERATION / math.sqrt(haste_of(updates))
+        chunk = math.ceil(timesteps * min(1, per_iteration / updates))
         if settings.episodes_per_iteration:
             chunk = math.ceil(settings.episodes_per_iteration * episode_length)
             updates = min(updates, math.ceil(timesteps / chunk))
@@ -67,10 +110,27 @@ class Schedule:
         chunk = min(chunk, replay_size)
         return cls(timesteps, updates, chunk, batch_size, replay_size)
 
+    def add_refinement(self, timesteps: int, episode_length: float, teams: int) -> None:
+        episodes = int(timesteps / (PLAYS * episode_length))
+        wanted = min(_REFINED_EPISODES, episodes // _FEWEST_REFINEMENTS)
+        self.refinement_episodes = max(wanted, 16 * teams)
+        # One step's worth is kept back, since finding the clock takes a play too.
+        self.refinements = max(0, episodes // self.refinement_episodes - 1)
+
     @property
-    def finished(self) -> bool:
+    def fitted(self) -> bool:
+        """Whether the updates are over."""
         spent = self.timesteps_done >= self.timesteps and self.updates_done >= self.updates
         return spent or self.stopped_early
+
+    @property
+    def finished(self) -> bool:
+        return self.fitted and self.refinements_done >= self.refinements
+
+    @property
+    def progress(self) -> float:
+        done = self.updates_done + _REFINEMENT_COST * self.refinements_done
+        return 1.0 if self.finished else done / (self.updates + _REFINEMENT_COST * self.refinements)
 
     @property
     def updates_due(self) -> int:
@@ -83,20 +143,22 @@ class Schedule:
             self.lowest_loss, self.lowest_at = loss, self.updates_done
         self.stopped_early = patience is not None and self.updates_done - self.lowest_at >= patience
 
-    def learning_rates(self, settings: NashDQNSettings) -> tuple[float, float]:
-        """For V and A, and for μ."""
+    def learning_rates(self, settings: NashDQNSettings) -> Rates:
         rate = settings.learning_rate or 0.005 * math.sqrt(max(1, self.batch_size / 256))
         done = self.updates_done + 1
         if not settings.schedule:
-            return rate, rate
-        rate *= min(1, done / _WARM_UP) * (1 - self.updates_done / self.updates)
+            return Rates(rate, rate, 1.0)
+        haste = 1.0 if settings.learning_rate else haste_of(self.updates)
+        rate *= (
+            haste**0.85 * min(1, haste * done / _WARM_UP) * (1 - self.updates_done / self.updates)
+        )
         # Until V has taken shape, the stage game is myopic, and its equilibrium can lie far off.
         ramp = min(1, done / min(_POLICY_WARM_UP, self.updates / 4)) ** 2
-        return rate, rate * ramp
+        return Rates(rate, rate * ramp, haste)
 
     def noise(self, settings: NashDQNSettings, calm: bool) -> float:
         # Wide noise blurs a Q that is not quite quadratic, and plenty of data can do with less.
-        plenty = 1.0 if calm else self.timesteps / 250_000
-        final = settings.final_noise or min(settings.noise, 0.8 / math.sqrt(plenty))
+        usual = 0.8 if calm else 1.2 * math.sqrt(250_000 / self.timesteps)
+        final = settings.final_noise or min(settings.noise, usual)
         share = min(1, self.timesteps_done / self.timesteps)
         return settings.noise + share * (final - settings.noise)

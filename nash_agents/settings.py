@@ -33,24 +33,30 @@ class NashDQNSettings(Settings):
             regressed on that peak. If False, μ is the peak, and the Nash-Bellman loss trains it.
         detach_rivals: without projection, a player's loss does not train its rivals' μ.
         psi_penalty: β, the weight of the L1 penalty on ψ, in the game's own units.
-        learning_rate: by default 0.005, times √(batch_size / 256) for larger batches.
+        learning_rate: by default 0.005, times √(batch_size / 256) for larger batches, and up to
+            four times more in runs of under 2,000 updates.
         schedule: learning rates warm up, μ's the slowest, and then fall linearly to zero.
         weight_decay: for AdamW.
         alternate: V and A take turns on each batch, instead of one joint step.
         track_scales: observation scales follow the play during the first half of training.
         batch_size: transitions per update.
         updates: gradient updates in all; by default 10·√timesteps, or 18·√timesteps for an env
-            with no batched form, whose timesteps cost more.
+            with no batched form, whose timesteps cost more; at most one for 25 timesteps, or 8.
         episodes_per_iteration: play this many episodes before each update.
         replay_share: the replay buffer's size, as a share of the budget.
         patience: stop after this many updates without a new lowest loss.
         action_scale: the unit of actions and noise, in the env's units.
         noise, final_noise: exploration at the start and at the end, in action scales. The end is
-            0.8 by default, times √(250,000 / timesteps) if every action gets noise.
+            by default 0.8 with `calm`, and otherwise 1.2·√(250,000 / timesteps), at most `noise`.
         calm: most episodes start without noise, and μ learns mainly from states reached so.
             None does this if players see something that their rivals do not.
         average: the final μ is the mean of its weights over the second half of training, since
-            with hidden state learning can cycle. None does this in the same games as `calm`.
+            with hidden state learning can cycle. None does this in the same games as `calm`, in
+            runs of 2,500 updates or more.
+        refine_share: the share of the budget that goes to lowering the gain from deviating
+            directly, after the Nash-Bellman updates; see `nash_agents.refinement`. It needs a
+            batched env. None gives it what the updates leave of a large budget, in the same games
+            as `calm`.
     """
 
     discount: Discount | dict[AgentName, Discount] | None = None
@@ -79,10 +85,11 @@ class NashDQNSettings(Settings):
     patience: int | None = Field(None, ge=1)
 
     action_scale: float | None = Field(None, gt=0)
-    noise: float = Field(1.4, gt=0)
+    noise: float = Field(2.0, gt=0)
     final_noise: float | None = Field(None, gt=0)
     calm: bool | None = None
     average: bool | None = None
+    refine_share: float | None = Field(None, ge=0, lt=1)
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -111,6 +118,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "final_noise": 0.25,
         "calm": False,
         "average": False,
+        "refine_share": 0.0,
     },
 }
 

@@ -43,19 +43,20 @@ class _Stack:
     def tensors(self) -> list[torch.Tensor]:
         return [self.mean, self.square, *self.covariances, *self.bases]
 
-    def step(self, count: int, rate: float) -> None:
+    def step(self, count: int, rate: float, haste: float) -> None:
+        momentum, memory = 1 - (1 - _MOMENTUM) * haste**0.7, 1 - (1 - _MEMORY) * haste
         gradient, (left, right) = self.gradient, self.bases
         slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
         torch._foreach_copy_(self.gradient_views, slopes)
-        self.covariances[0].baddbmm_(gradient, gradient.mT, beta=_MEMORY, alpha=1 - _MEMORY)
-        self.covariances[1].baddbmm_(gradient.mT, gradient, beta=_MEMORY, alpha=1 - _MEMORY)
+        self.covariances[0].baddbmm_(gradient, gradient.mT, beta=memory, alpha=1 - memory)
+        self.covariances[1].baddbmm_(gradient.mT, gradient, beta=memory, alpha=1 - memory)
         rotated = left.mT @ gradient @ right
-        self.mean.lerp_(rotated, 1 - _MOMENTUM)
-        self.square.lerp_(rotated * rotated, 1 - _MEMORY)
+        self.mean.lerp_(rotated, 1 - momentum)
+        self.square.lerp_(rotated * rotated, 1 - memory)
         torch.bmm(left @ (self.mean / (self.square + 1e-24).sqrt_()), right.mT, out=self.direction)
-        unbiased = (1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count)
+        unbiased = (1 - memory**count) ** 0.5 / (1 - momentum**count)
         torch._foreach_add_(self.parameters, self.direction_views, alpha=-rate * unbiased)
-        if count % _REFRESH == 0 or count in (1, 4, 16):
+        if count % round(_REFRESH / haste) == 0 or count in (1, 4, 16):
             self._refresh()
 
     def _refresh(self) -> None:
@@ -87,11 +88,11 @@ class Soap:
         self._count = torch.zeros((), dtype=torch.int64)
 
     @torch.no_grad()
-    def step(self, learning_rate: float) -> None:
-        """Move against the gradients, and clear them."""
+    def step(self, learning_rate: float, haste: float = 1.0) -> None:
+        """Move against the gradients, and clear them. `haste` shortens every memory."""
         self._count += 1
         for stack in self._stacks:
-            stack.step(int(self._count), learning_rate)
+            stack.step(int(self._count), learning_rate, haste)
             for parameter in stack.parameters:
                 parameter.grad = None
 

@@ -11,6 +11,7 @@ from nash_agents.adamw import AdamW
 from nash_agents.q_function import Evaluation, QFunction
 from nash_agents.replay import Batch
 from nash_agents.scaling import Scaling
+from nash_agents.schedule import Rates
 from nash_agents.soap import Soap
 
 
@@ -67,7 +68,7 @@ class Updater:
         highest.copy_(highest.maximum(batch.rewards.amax(0)))
         return self._rewards / self._rewards.new_tensor(1 - scaling.discount)
 
-    def step(self, batch: Batch, rates: tuple[float, float], scaling: Scaling) -> float:
+    def step(self, batch: Batch, rates: Rates, scaling: Scaling) -> float:
         """Update on a batch with scaled observations, and return its loss beforehand."""
         losses, limits = [], self._value_limits(batch, scaling)
         for critic in self._critics:
@@ -78,15 +79,15 @@ class Updater:
                 return math.inf
             if critic is not self._critics[-1]:  # V's turn
                 loss.backward(inputs=critic.parameters)
-                critic.step(rates[0])
+                critic.step(rates.critic, rates.haste)
                 continue
             if evaluation.gap is not None:
                 objective = objective + (batch.weights * evaluation.gap).mean()
             if self._q.settings.psi_penalty:
                 objective = objective + self._psi_penalty(evaluation, scaling)
             objective.backward(inputs=[*critic.parameters, *self._actor.parameters])
-            critic.step(rates[0])
-            self._actor.step(rates[1])
+            critic.step(rates.critic, rates.haste)
+            self._actor.step(rates.policy, rates.haste)
         return losses[0]
 
     def _psi_penalty(self, evaluation: Evaluation, scaling: Scaling) -> torch.Tensor | float:

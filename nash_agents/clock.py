@@ -1,0 +1,50 @@
+"""Policies that can change abruptly from one step of an episode to the next."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from nash_agents.networks import MLP, Dense
+
+_MOST_RULES = 64
+
+
+class Clock(NamedTuple):
+    """The feature that tells the step, and the values at which one rule gives way to the next."""
+
+    feature: int
+    edges: list[float]
+
+    @classmethod
+    def find(cls, observations: np.ndarray) -> Clock:
+        """Read it off whole episodes `[steps, ..., features]`. Without one, there are no edges."""
+        seen = observations.reshape(len(observations), -1, observations.shape[-1])
+        for feature in range(seen.shape[-1]):
+            values = seen[..., feature]
+            ticks = np.unique(values[:, 0])
+            if (values == values[:, :1]).all() and len(ticks) == len(values):
+                stride = -(-len(ticks) // _MOST_RULES)
+                return cls(feature, ((ticks[1:] + ticks[:-1]) / 2)[stride - 1 :: stride].tolist())
+        return cls(0, [])
+
+
+class Clocked(nn.Module):
+    """A network, plus a linear rule for each step that starts at zero."""
+
+    edges: torch.Tensor
+
+    def __init__(self, smooth: MLP, clock: Clock, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.smooth, self._feature, self._outputs = smooth, clock.feature, outputs
+        self.rules = Dense(inputs, (len(clock.edges) + 1) * outputs, 0.0, torch.Generator())
+        self.register_buffer("edges", torch.tensor(clock.edges, dtype=torch.float32), False)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        step = torch.bucketize(x[:, self._feature].contiguous(), self.edges)
+        rules = self.rules.forward(x).view(len(x), len(self.edges) + 1, self._outputs)
+        linear = rules.gather(1, step[:, None, None].expand(-1, 1, self._outputs))[:, 0]
+        return self.smooth.forward(x) + linear

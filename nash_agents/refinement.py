@@ -1,0 +1,185 @@
+"""Descent on exploitability, from paired episodes.
+
+Where players infer each other's state from play, the Nash-Bellman equation may have no stable
+solution: each wants to mislead the others, and learning cycles. This stage makes the gain from
+deviating small directly. A deviator learns to raise its gain over the policy, and the policy learns
+to lower it, both by playing better and by giving a rival less to exploit.
+
+The slopes come from rewards alone. Each episode is played four times from one seed: with and
+without the deviator, and with small nudges to the actions added and subtracted. The env's luck
+cancels in the differences, and what is left shrinks as the deviator runs out of things to do.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from nash_agents.clock import Clock, Clocked
+from nash_agents.networks import MLP
+from nash_agents.q_function import QFunction
+from nash_agents.soap import Soap
+
+PLAYS = 4  # of each episode
+_NUDGE = 0.1  # in action scales
+_DEVIATOR_LAYERS = (48, 48)
+# The deviators must keep up: a policy that outruns them only learns to fool them.
+_NETWORK_RATE, _RULE_RATE, _DEVIATOR_RATE = 0.0008, 0.0025, 0.013
+_WARM_UP, _POLICY_WARM_UP = 20, 100  # steps
+_LARGEST_SLOPE = 2.0  # times the mean, since a kink in the rewards gives rare, huge differences
+
+Act = Callable[[torch.Tensor], torch.Tensor]
+Play = Callable[[Act], tuple[torch.Tensor, torch.Tensor]]
+"""Plays the same episodes at every call. It returns observations `[steps, copies, players,
+features]` and returns `[copies, players]`. Everything here is in scaled units."""
+
+
+class _Measured(NamedTuple):
+    observations: torch.Tensor
+    returns: torch.Tensor  # [copies], of the player who may deviate, weighted by its team's size
+    slopes: torch.Tensor  # of those returns, along the nudges
+
+
+class Refinement(nn.Module):
+    """For each team, a policy that starts as a copy of μ, and a deviator's correction to it."""
+
+    def __init__(self, q: QFunction, clocks: Sequence[Clock], seed: int) -> None:
+        super().__init__()
+        self._teams, self._action_size, self.clocks = q.teams, q.game.action_size, list(clocks)
+        self._policies: list[Clocked] = []
+        self._deviators: list[Clocked] = []
+        generator = torch.Generator().manual_seed(seed)
+        for team, clock in zip(q.teams, clocks, strict=True):
+            inputs, outputs = team.observation_size, team.action_size
+            correction = MLP(inputs, _DEVIATOR_LAYERS, outputs, generator, skip=True)
+            self._policies.append(Clocked(copy.deepcopy(team.policy), clock, inputs, outputs))
+            self._deviators.append(Clocked(correction, clock, inputs, outputs))
+        self.policies, self.deviators = map(nn.ModuleList, (self._policies, self._deviators))
+        self.to(q.teams[0].low.device)
+        self._optimizers = (
+            Soap(policy.smooth for policy in self._policies),
+            Soap(policy.rules for policy in self._policies),
+            Soap(self._deviators),
+        )
+
+    @classmethod
+    def start(cls, q: QFunction, play: Play, seed: int) -> Refinement:
+        """Play once, to find each team's clock."""
+        with torch.no_grad():
+            seen = play(q.act)[0].cpu().numpy()
+        return cls(
+            q, [Clock.find(seen[:, :, t.seats, : t.observation_size]) for t in q.teams], seed
+        )
+
+    def tensors(self) -> list[torch.Tensor]:
+        """The optimisers' state."""
+        return [tensor for each in self._optimizers for tensor in each.tensors()]
+
+    def step(
+        self, play: Play, shape: tuple[int, int], done: int, total: int, rng: np.random.Generator
+    ) -> float:
+        """Make step `done + 1` of `total`, on episodes of `shape` `(steps, copies)`.
+
+        Returns the deviators' gain, as a mean over players.
+        """
+        # Each team has a block of copies, in which its first member is the one who may deviate.
+        ends = np.linspace(0, shape[1], len(self._teams) + 1).astype(int)
+        blocks = [slice(*pair) for pair in pairwise(ends.tolist())]
+        nudges, weights = self._directions(blocks, shape, rng)
+        with torch.no_grad():
+            honest, deviant = (self._measure(play, nudges, blocks, x) for x in (False, True))
+        differences = (deviant.slopes - honest.slopes).abs()
+        for block in blocks:
+            for part in _halves(block):
+                limit = _LARGEST_SLOPE * differences[part].mean() + 1e-20
+                weights[:, part] *= (limit / differences[part].clamp(limit))[:, None, None]
+
+        objective = torch.zeros((), device=weights.device)
+        for sign, (observations, _, slopes) in ((-1, honest), (1, deviant)):
+            actions = self._act(observations.flatten(0, 1)).view_as(weights)
+            objective = objective + sign * (actions * weights * slopes[:, None, None]).sum()
+        for team, deviator, block in zip(self._teams, self._deviators, blocks, strict=True):
+            own = (slice(None), _halves(block)[0], team.seats.start)
+            seen = deviant.observations[own][..., : team.observation_size]
+            slopes = weights[own][..., : team.action_size] * deviant.slopes[own[1], None]
+            corrections = deviator.forward(seen.flatten(0, 1))
+            objective = objective - (corrections * slopes.flatten(0, 1)).sum()
+        objective.backward()
+
+        left = min(1, (done + 1) / _WARM_UP) * (1 - done / total)
+        slow = left * min(1, done / _POLICY_WARM_UP)
+        rates = _NETWORK_RATE * slow, _RULE_RATE * slow, _DEVIATOR_RATE * left**0.5
+        for optimizer, rate in zip(self._optimizers, rates, strict=True):
+            optimizer.step(rate)
+        return (deviant.returns - honest.returns).mean().item()
+
+    def _directions(
+        self, blocks: list[slice], shape: tuple[int, int], rng: np.random.Generator
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The nudges, and the weights that turn a slope along them into a slope for each action.
+
+        Half of a block nudges the deviator, and half its rivals, whose large effect would drown
+        its own. A team's rivals share one nudge since, as in ψ, their sum is what counts.
+        """
+        players = self._teams[-1].seats.stop
+        signs = np.zeros((*shape, players, self._action_size), np.float32)
+        for team in self._teams:
+            drawn = rng.integers(2, size=(*shape, 1, team.action_size))
+            signs[:, :, team.seats, : team.action_size] = 2 * drawn - 1
+        nudges = _NUDGE * signs
+        for team, block in zip(self._teams, blocks, strict=True):
+            own, rest = _halves(block)
+            deviating = np.arange(players) == team.seats.start
+            signs[:, own, ~deviating] = signs[:, rest, deviating] = 0
+            for other in self._teams:
+                rivals = other.seats.stop - other.seats.start - (other is team)
+                nudges[:, rest, other.seats] /= max(1, rivals)
+        device = self._teams[0].low.device
+        return torch.tensor(nudges * abs(signs), device=device), torch.tensor(signs, device=device)
+
+    def _measure(
+        self, play: Play, nudges: torch.Tensor, blocks: list[slice], deviating: bool
+    ) -> _Measured:
+        def nudged(sign: int) -> tuple[torch.Tensor, torch.Tensor]:
+            upcoming = iter(sign * nudges)
+
+            def act(observations: torch.Tensor) -> torch.Tensor:
+                actions = self._act(observations)
+                for team, deviator, block in zip(self._teams, self._deviators, blocks, strict=True):
+                    if deviating:
+                        seen = observations[block, team.seats.start, : team.observation_size]
+                        correction = deviator.forward(seen)
+                        actions[block, team.seats.start, : team.action_size] += correction
+                return actions + next(upcoming, 0)
+
+            observations, returns = play(act)
+            share = len(self._teams) / returns.shape[1]
+            weighted = [
+                share * (team.seats.stop - team.seats.start) * returns[block, team.seats.start]
+                for team, block in zip(self._teams, blocks, strict=True)
+            ]
+            return observations, torch.cat(weighted)
+
+        (seen_above, above), (seen_below, below) = nudged(1), nudged(-1)
+        slopes = (above - below) / (2 * _NUDGE)
+        return _Measured((seen_above + seen_below) / 2, (above + below) / 2, slopes)
+
+    def _act(self, observations: torch.Tensor) -> torch.Tensor:
+        actions = observations.new_zeros(*observations.shape[:2], self._action_size)
+        for team, policy in zip(self._teams, self._policies, strict=True):
+            wanted = policy.forward(team.rows(observations, team.observation_size))
+            actions[:, team.seats, : team.action_size] = wanted.view(
+                len(actions), -1, team.action_size
+            )
+        return actions
+
+
+def _halves(block: slice) -> tuple[slice, slice]:
+    middle = (block.start + block.stop) // 2
+    return slice(block.start, middle), slice(middle, block.stop)
