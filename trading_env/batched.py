@@ -32,7 +32,7 @@ class BatchedGame:
         """Start every market. An option holds one value for all markets, or one for each."""
         self.market.reset(seed, options)
         info = {key: value.T for key, value in self.market.info(NO_REWARD).items()}
-        return self.market.observe().T.copy(), info
+        return self.market.observe(order="F").T, info
 
     def step(
         self, actions: np.ndarray
@@ -43,7 +43,7 @@ class BatchedGame:
         rates = as_numbers(actions, (*shape, 1), "the traders").T.astype(np.float64, order="C")
         parts = market.step(rates)
         return (
-            market.observe().T.copy(),
+            market.observe(order="F").T,
             parts.total.T.copy(),
             np.full(shape, market.done),
             np.zeros(shape, bool),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -149,10 +149,10 @@ class Market:
             return ((observations - self.units.center) / self.units.scale).astype(np.float32)
         return observations
 
-    def observe(self, traders: Any = slice(None)) -> np.ndarray:
+    def observe(self, traders: Any = slice(None), order: Literal["C", "F"] = "C") -> np.ndarray:
         """A new float32 `[features, traders, ...]` array; an int for `traders` drops that axis."""
         columns = self.dynamics.columns(self.state, traders)
-        observations = np.empty((len(columns), *columns[INVENTORY].shape), np.float32)
+        observations = np.empty((len(columns), *columns[INVENTORY].shape), np.float32, order)
         center, scale = self.units.center, self.units.scale
         for index, column in enumerate(columns):
             if self.normalize:
