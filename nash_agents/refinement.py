@@ -102,8 +102,12 @@ class Refinement(nn.Module):
 
         objective = torch.zeros((), device=weights.device)
         for sign, (observations, _, slopes) in ((-1, honest), (1, deviant)):
-            actions = self._act(observations.flatten(0, 1)).view_as(weights)
-            objective = objective + sign * (actions * weights * slopes[:, None, None]).sum()
+            pulls = (sign * weights * slopes[:, None, None]).flatten(0, 1)
+            for team, policy in zip(self._teams, self._policies, strict=True):
+                pull = team.rows(pulls, team.action_size)
+                nudged = pull.any(1)  # half of the rows, so leaving the rest out saves time
+                seen = team.rows(observations.flatten(0, 1), team.observation_size)[nudged]
+                objective = objective + (policy.forward(seen) * pull[nudged]).sum()
         for team, deviator, block in zip(self._teams, self._deviators, blocks, strict=True):
             own = (slice(None), _halves(block)[0], team.seats.start)
             seen = deviant.observations[own][..., : team.observation_size]

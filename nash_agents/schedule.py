@@ -17,8 +17,8 @@ _FEWEST_REPLAYED = 50_000
 _WARM_UP, _POLICY_WARM_UP = 50, 300  # updates
 _UNHURRIED, _MOST_HASTE = 2000, 5.0  # updates, and a factor
 _REFINED_EPISODES = 256  # in a step of refinement
-_FEWEST_REFINEMENTS, _REFINEMENTS = 500, 2500
-_REFINED_ACTIONS = 130_000_000  # in a default run, at most
+_FEWEST_REFINEMENTS, _REFINEMENTS = 500, 2000
+_REFINED_ACTIONS = 105_000_000  # in a default run, at most
 _REFINEMENT_COST = 5  # of a step, in updates; only for showing progress
 
 

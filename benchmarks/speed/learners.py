@@ -19,26 +19,21 @@ from trading_env import TradingEnv
 
 TARGET_GAIN = 0.069  # of the best policy that the paper's authors published for fast-reversion
 ACCURACY_FOLDER = "runs/accuracy"
-_LADDER = (
-    2_500,
-    5_000,
-    10_000,
-    20_000,
-    50_000,
-    100_000,
-    200_000,
-    400_000,
-    800_000,
-    1_600_000,
-    3_200_000,
-)
+_RUNGS = (10, 14, 20, 28, 40, 56, 80)  # times a power of ten, so each is about √2 of the last
+_LADDER = [rung * 10**power for power in range(2, 6) for rung in _RUNGS]
+_FIRST_RUNG = {NashDQN: 4_000, FictitiousPlay: 56_000}
+_COST_SEEDS = 3
 
 
-def _train(model: Any, budget: int | None = None) -> tuple[Any, list[str]]:
+def _cells(timesteps: float, seconds: float) -> list[str]:
+    return [f"{timesteps:,.0f}", f"{seconds:.2f}"]
+
+
+def _train(model: Any) -> tuple[Any, list[str]]:
     """The trained model, and its timesteps and seconds as cells."""
     start = time.perf_counter()
-    model.learn(budget)
-    return model, [f"{model.num_timesteps:,}", f"{time.perf_counter() - start:.1f}"]
+    model.learn()
+    return model, _cells(model.num_timesteps, time.perf_counter() - start)
 
 
 def _distance(env: TradingEnv, model: NashDQN) -> str:
@@ -63,17 +58,36 @@ def accuracy(seeds: int) -> Iterator[list[str]]:
 
 
 def cost() -> Iterator[list[str]]:
-    """Whole runs at rising budgets, until each learner's gain is at most `TARGET_GAIN`."""
-    yield ["learner", "gain", "timesteps", "seconds"]
+    """Whole runs at rising budgets, until a learner's gain is at most `TARGET_GAIN`.
+
+    The last rows give each learner's median over seeds of what that run took, and their ratio.
+    """
+    yield ["learner", "seed", "gain", "timesteps", "seconds"]
     env = TradingEnv("fast-reversion")
-    learners: dict[Any, tuple[int, ...]] = {NashDQN: _LADDER, FictitiousPlay: _LADDER[4:]}
-    for learner, budgets in learners.items():
-        for budget in budgets:
-            model, spent = _train(learner(env, 0), budget)
-            gain = exploitability(env, model.policies()).gain
-            yield [learner.KIND, f"{gain:.4f}", *spent]
-            if gain <= TARGET_GAIN and budget >= 50_000:
-                break
+    costs: dict[Any, list[tuple[int, float]]] = {learner: [] for learner in _FIRST_RUNG}
+
+    def run(learner: Any, seed: int, budget: int) -> tuple[float, tuple[int, float], list[str]]:
+        model, start = learner(env, seed), time.perf_counter()
+        model.learn(budget)
+        spent = model.num_timesteps, time.perf_counter() - start
+        gain = exploitability(env, model.policies(), seed).gain
+        return gain, spent, [learner.KIND, str(seed), f"{gain:.4f}", *_cells(*spent)]
+
+    for seed in range(_COST_SEEDS):
+        yield run(NashDQN, seed, 50_000)[2]
+        for learner, first in _FIRST_RUNG.items():
+            for budget in _LADDER[_LADDER.index(first) :]:
+                gain, spent, row = run(learner, seed, budget)
+                yield row
+                if gain <= TARGET_GAIN:
+                    costs[learner].append(spent)
+                    break
+            else:
+                raise RuntimeError(f"{learner.KIND} never reached a gain of {TARGET_GAIN}.")
+    medians = {learner: np.median(spent, axis=0) for learner, spent in costs.items()}
+    for learner, median in medians.items():
+        yield [learner.KIND, "median", "", *_cells(*median)]
+    yield ["ratio", "", "", *(f"{x:.1f}" for x in medians[FictitiousPlay] / medians[NashDQN])]
 
 
 def _mean_return(env: Any, model: NashDQN | None, episodes: int = 200) -> str:
