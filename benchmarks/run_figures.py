@@ -56,14 +56,18 @@ def _episodes(path: Path, env: TradingEnv, table: Sequence[Policy]) -> None:
 
 
 def _learning(path: Path, history: Sequence[dict[str, float]]) -> None:
-    titles = {"loss": "Nash-Bellman loss", "return": "mean return, exploration included"}
-    shown = [key for key in titles if key in history[0]]
+    titles = {
+        "loss": "Nash-Bellman loss",
+        "return": "mean return, exploration included",
+        "gain": "gain of refinement's deviator",
+    }
+    shown = [key for key in titles if any(key in entry for entry in history)]
     with picture(path, 4.8 * len(shown), 3.2) as figure:
         for axis, key in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
-            values = [entry[key] for entry in history]
-            axis.plot(
-                [entry["timesteps"] for entry in history], values, marker="." * (len(values) < 30)
+            times, values = zip(
+                *((e["timesteps"], e[key]) for e in history if key in e), strict=True
             )
+            axis.plot(times, values, marker="." * (len(values) < 30))
             axis.set(title=titles[key], xlabel="timesteps")
             axis.xaxis.set_major_formatter("{x:,.0f}")
             axis.locator_params("x", nbins=4)

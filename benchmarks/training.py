@@ -128,6 +128,8 @@ def carry_out(run: RunFolder, show: Show) -> Result:
     )
     show("drawing", None)
     history = trained.history if isinstance(trained, NashDQN | baselines.FictitiousPlay) else []
+    if isinstance(trained, NashDQN):
+        history = history + trained.refinement_history
     run_figures.draw(run.path, env, spec.method_label, policies, history)
     write_json(run.path / RESULT_FILE, result.model_dump())
     (run.path / PROGRESS_FILE).unlink(missing_ok=True)

@@ -52,6 +52,7 @@ class Refinement(nn.Module):
     def __init__(self, q: QFunction, clocks: Sequence[Clock], seed: int) -> None:
         super().__init__()
         self._teams, self._action_size, self.clocks = q.teams, q.game.action_size, list(clocks)
+        self._act = q.act  # not `q` itself, whose weights would then be stored twice
         self._policies: list[Clocked] = []
         self._deviators: list[Clocked] = []
         generator = torch.Generator().manual_seed(seed)
@@ -73,9 +74,8 @@ class Refinement(nn.Module):
         """Play once, to find each team's clock."""
         with torch.no_grad():
             seen = play(q.act)[0].cpu().numpy()
-        return cls(
-            q, [Clock.find(seen[:, :, t.seats, : t.observation_size]) for t in q.teams], seed
-        )
+        clocks = [Clock.find(seen[:, :, team.seats, : team.observation_size]) for team in q.teams]
+        return cls(q, clocks, seed)
 
     def tensors(self) -> list[torch.Tensor]:
         """The optimisers' state."""
@@ -154,7 +154,7 @@ class Refinement(nn.Module):
             upcoming = iter(sign * nudges)
 
             def act(observations: torch.Tensor) -> torch.Tensor:
-                actions = self._act(observations)
+                actions = self._act(observations, self._policies)
                 for team, deviator, block in zip(self._teams, self._deviators, blocks, strict=True):
                     if deviating:
                         seen = observations[block, team.seats.start, : team.observation_size]
@@ -173,15 +173,6 @@ class Refinement(nn.Module):
         (seen_above, above), (seen_below, below) = nudged(1), nudged(-1)
         slopes = (above - below) / (2 * _NUDGE)
         return _Measured((seen_above + seen_below) / 2, (above + below) / 2, slopes)
-
-    def _act(self, observations: torch.Tensor) -> torch.Tensor:
-        actions = observations.new_zeros(*observations.shape[:2], self._action_size)
-        for team, policy in zip(self._teams, self._policies, strict=True):
-            wanted = policy.forward(team.rows(observations, team.observation_size))
-            actions[:, team.seats, : team.action_size] = wanted.view(
-                len(actions), -1, team.action_size
-            )
-        return actions
 
 
 def _halves(block: slice) -> tuple[slice, slice]:

@@ -37,7 +37,7 @@ def default_budget(game: Game, batched: bool) -> int:
     """Timesteps for the updates. Each like player adds a sample to every timestep."""
     if not batched:
         return 150_000
-    return max(200_000, min(1_000_000, 15_000_000 // len(game.agents)))
+    return max(200_000, min(1_500_000, 15_000_000 // len(game.agents)))
 
 
 def split_budget(
@@ -46,7 +46,7 @@ def split_budget(
     """The timesteps of a run, and how many of them go to refinement.
 
     Args:
-        usual: the default budget of the updates. Half of it is enough to start refinement from.
+        usual: the default budget of the updates. Refinement starts from a third of it.
         share: `refine_share`. None refines only with enough timesteps left to do it well.
     """
     if share is not None:
@@ -55,10 +55,10 @@ def split_budget(
     per_step = round(PLAYS * _REFINED_EPISODES * episode_length)
     spare = min(_REFINEMENTS * per_step, _REFINED_ACTIONS // len(game.agents))
     if budget is not None:
-        spare = budget - usual // 2
+        spare = budget - usual // 3
     if spare < _FEWEST_REFINEMENTS * per_step:
         return budget or usual, 0
-    return usual // 2 + spare, spare
+    return usual // 3 + spare, spare
 
 
 @dataclass
@@ -158,7 +158,7 @@ class Schedule:
 
     def noise(self, settings: NashDQNSettings, calm: bool) -> float:
         # Wide noise blurs a Q that is not quite quadratic, and plenty of data can do with less.
-        usual = 0.8 if calm else 1.2 * math.sqrt(250_000 / self.timesteps)
+        usual = 0.8 if calm else max(0.2, 300_000 / self.timesteps)
         final = settings.final_noise or min(settings.noise, usual)
         share = min(1, self.timesteps_done / self.timesteps)
         return settings.noise + share * (final - settings.noise)

@@ -47,7 +47,7 @@ class NashDQNSettings(Settings):
         patience: stop after this many updates without a new lowest loss.
         action_scale: the unit of actions and noise, in the env's units.
         noise, final_noise: exploration at the start and at the end, in action scales. The end is
-            by default 0.8 with `calm`, and otherwise 1.2·√(250,000 / timesteps), at most `noise`.
+            by default 0.8 with `calm`, and otherwise 300,000 / timesteps, from 0.2 to `noise`.
         calm: most episodes start without noise, and μ learns mainly from states reached so.
             None does this if players see something that their rivals do not.
         average: the final μ is the mean of its weights over the second half of training, since

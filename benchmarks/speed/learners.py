@@ -21,7 +21,7 @@ TARGET_GAIN = 0.069  # of the best policy that the paper's authors published for
 ACCURACY_FOLDER = "runs/accuracy"
 _RUNGS = (10, 14, 20, 28, 40, 56, 80)  # times a power of ten, so each is about √2 of the last
 _LADDER = [rung * 10**power for power in range(2, 6) for rung in _RUNGS]
-_FIRST_RUNG = {NashDQN: 4_000, FictitiousPlay: 56_000}
+_FIRST_RUNG: dict[Any, int] = {NashDQN: 4_000, FictitiousPlay: 56_000}
 _COST_SEEDS = 3
 
 
