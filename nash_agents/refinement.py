@@ -32,7 +32,8 @@ _DEVIATOR_LAYERS = (48, 48)
 # The deviators must keep up: a policy that outruns them only learns to fool them.
 _NETWORK_RATE, _RULE_RATE, _DEVIATOR_RATE = 0.0008, 0.0025, 0.013
 _WARM_UP, _POLICY_WARM_UP = 20, 100  # steps
-_LARGEST_SLOPE = 2.0  # times the mean, since a kink in the rewards gives rare, huge differences
+# Times the mean. A kink in the rewards gives rare, huge differences, but so do rare, real exploits.
+_LARGEST_SLOPE = 6.0
 
 Act = Callable[[torch.Tensor], torch.Tensor]
 Play = Callable[[Act], tuple[torch.Tensor, torch.Tensor]]
