@@ -64,9 +64,8 @@ def _learning(path: Path, history: Sequence[dict[str, float]]) -> None:
     shown = [key for key in titles if any(key in entry for entry in history)]
     with picture(path, 4.8 * len(shown), 3.2) as figure:
         for axis, key in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
-            times, values = zip(
-                *((e["timesteps"], e[key]) for e in history if key in e), strict=True
-            )
+            times = [entry["timesteps"] for entry in history if key in entry]
+            values = [entry[key] for entry in history if key in entry]
             axis.plot(times, values, marker="." * (len(values) < 30))
             axis.set(title=titles[key], xlabel="timesteps")
             axis.xaxis.set_major_formatter("{x:,.0f}")

@@ -21,7 +21,7 @@ class AdamW:
 
     @torch.no_grad()
     def step(self, learning_rate: float, haste: float = 1.0) -> None:
-        """Move against the gradients, and clear them."""
+        """Move against the gradients, and clear them. Only `Soap` has a use for `haste`."""
         slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
         adamw(
             self.parameters,

@@ -224,7 +224,9 @@ class NashDQN(Learner):
         budget, refining = split_budget(budget, usual, share, game, length)
         fitting = max(1, budget - refining - spent)
         plan = Schedule.plan(s, game, fitting, length, batched)
-        plan.add_refinement(budget - fitting - spent, length, len(self.q_function.teams))
+        plan.add_refinement(
+            budget - fitting - spent, length, len(game.agents), len(self.q_function.teams)
+        )
         plan.budget = budget
         self._schedule, self._replay, self._refinement = plan, Replay(plan.replay_size), None
         return plan

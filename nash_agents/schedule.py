@@ -17,6 +17,7 @@ _FEWEST_REPLAYED = 50_000
 _WARM_UP, _POLICY_WARM_UP = 50, 300  # updates
 _UNHURRIED, _MOST_HASTE = 2000, 5.0  # updates, and a factor
 _REFINED_EPISODES = 256  # in a step of refinement
+_REFINED_ROWS = 100_000  # episodes × steps × players in it, which bounds its memory
 _FEWEST_REFINEMENTS, _REFINEMENTS = 500, 2000
 _REFINED_ACTIONS = 105_000_000  # in a default run, at most
 _REFINEMENT_COST = 5  # of a step, in updates; only for showing progress
@@ -110,9 +111,12 @@ class Schedule:
         chunk = min(chunk, replay_size)
         return cls(timesteps, updates, chunk, batch_size, replay_size)
 
-    def add_refinement(self, timesteps: int, episode_length: float, teams: int) -> None:
+    def add_refinement(
+        self, timesteps: int, episode_length: float, players: int, teams: int
+    ) -> None:
         episodes = int(timesteps / (PLAYS * episode_length))
-        wanted = min(_REFINED_EPISODES, episodes // _FEWEST_REFINEMENTS)
+        room = int(_REFINED_ROWS / (episode_length * players))
+        wanted = min(_REFINED_EPISODES, room, episodes // _FEWEST_REFINEMENTS)
         self.refinement_episodes = max(wanted, 16 * teams)
         # One step's worth is kept back, since finding the clock takes a play too.
         self.refinements = max(0, episodes // self.refinement_episodes - 1)
@@ -149,9 +153,8 @@ class Schedule:
         if not settings.schedule:
             return Rates(rate, rate, 1.0)
         haste = 1.0 if settings.learning_rate else haste_of(self.updates)
-        rate *= (
-            haste**0.85 * min(1, haste * done / _WARM_UP) * (1 - self.updates_done / self.updates)
-        )
+        left = 1 - self.updates_done / self.updates
+        rate *= haste**0.85 * min(1, haste * done / _WARM_UP) * left
         # Until V has taken shape, the stage game is myopic, and its equilibrium can lie far off.
         ramp = min(1, done / min(_POLICY_WARM_UP, self.updates / 4)) ** 2
         return Rates(rate, rate * ramp, haste)

@@ -99,7 +99,9 @@ def test_a_killed_comparison_keeps_its_runs_and_its_workers_end(cli, tmp_path):
     assert len((tmp_path / "out/results.csv").read_text().splitlines()) == 3
 
 
-@pytest.mark.parametrize("name", ["nash-dqn", "nash-dqn-paper", "fictitious-play", "ppo"])
+@pytest.mark.parametrize(
+    "name", ["nash-dqn", "nash-dqn-refined", "nash-dqn-paper", "fictitious-play", "ppo"]
+)
 def test_runs_stored_in_format_1_still_open_and_act_the_same(name):
     from benchmarks.run_folder import RunFolder
 
@@ -112,7 +114,8 @@ def test_runs_stored_in_format_1_still_open_and_act_the_same(name):
         assert policies[agent](np.array(expected["observations"])).ravel() == pytest.approx(
             actions, rel=1e-4, abs=1e-5
         )
-    assert RunFolder(folder).spec().method == name and RunFolder(folder).result().timesteps > 0
+    assert RunFolder(folder).spec().method == name.removesuffix("-refined")
+    assert RunFolder(folder).result().timesteps > 0
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,12 @@ from pettingzoo import ParallelEnv
 
 import baselines
 import trading_env
-from benchmarks import policy_distance
+from benchmarks import exploitability, policy_distance
 from benchmarks.reference_games import Cournot, LinearQuadratic
 from benchmarks.speed.learners import rescaled
 from nash_agents import DivergenceError, NashDQN
+from nash_agents.exploration import Exploration
+from nash_agents.game import Game
 
 
 def test_the_linear_market_is_learned_to_within_ten_percent():
@@ -16,6 +18,20 @@ def test_the_linear_market_is_learned_to_within_ten_percent():
     model = NashDQN(env, seed=0, batch_size=128).learn(40_000)
     assert policy_distance(env, model.policy(), baselines.exact_equilibrium(env).policy()) < 0.1
     assert 40_000 <= model.num_timesteps < 40_010
+
+
+def test_ten_thousand_timesteps_are_enough_to_beat_the_solo_rule():
+    env = trading_env.parallel_env("fast-reversion")
+    learned, solo = NashDQN(env, seed=1).learn(10_000).policy(), baselines.solo(env)
+    gains = [exploitability(env, policy, effort=0.1).gain for policy in (learned, solo)]
+    assert gains[0] < 0.8 * gains[1]
+
+
+@pytest.mark.parametrize(("traders", "variance"), [(2, 1 / 2), (5, 1 / 5), (200, 1 / 5)])
+def test_a_crowds_exploration_does_not_average_out(traders, variance):
+    game = Game.of(trading_env.parallel_env(n_agents=traders))
+    noise = Exploration(game, False, 10, np.random.default_rng(0)).noise((4000, traders, 1), True)
+    assert noise.mean(1).var() == pytest.approx(variance, rel=0.1)
 
 
 def test_units_do_not_change_what_is_learned():

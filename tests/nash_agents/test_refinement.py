@@ -148,7 +148,7 @@ def test_the_two_stages_stay_within_the_budget(budget, length, share):
     game = Game.of(Cournot())
     total, refining = split_budget(budget, 1_000_000, share, game, length)
     plan = Schedule.plan(make_settings(), game, total - refining, length, True)
-    plan.add_refinement(refining, length, 3)
+    plan.add_refinement(refining, length, 3, 3)
     plays = 4 * plan.refinements + bool(plan.refinements)
     assert plan.timesteps + plays * plan.refinement_episodes * length <= total == budget
 
