@@ -70,7 +70,10 @@ def cost() -> Iterator[list[str]]:
         model, start = learner(env, seed), time.perf_counter()
         model.learn(budget)
         spent = model.num_timesteps, time.perf_counter() - start
-        gain = exploitability(env, model.policies(), seed).gain
+        # A gain is a lower bound, so a quick search is enough to fail a run, but not to pass one.
+        gain = exploitability(env, model.policies(), seed, effort=0.15).gain
+        if gain <= TARGET_GAIN:
+            gain = exploitability(env, model.policies(), seed).gain
         return gain, spent, [learner.KIND, str(seed), f"{gain:.4f}", *_cells(*spent)]
 
     for seed in range(_COST_SEEDS):
