@@ -121,7 +121,7 @@ def test_a_nan_reward_leaves_the_refined_policy_as_it_was():
         game.broken = model.progress > 0.5
 
     with pytest.raises(DivergenceError, match="NaN") as raised:
-        barely_fitted(game).learn(5000, break_it)
+        barely_fitted(game).learn(12_000, break_it)
     assert game.error(raised.value.model) == errors[-1] != errors[0]
 
 
