@@ -114,15 +114,17 @@ def test_an_env_that_cannot_repeat_its_episodes_is_refused(game):
 
 
 def test_a_nan_reward_leaves_the_refined_policy_as_it_was():
-    game, errors = Guessing(), []
+    game, actions, seen = Guessing(), [], np.array([[1.0, 0.0], [-1.0, 1.0]])
 
     def break_it(model):
-        errors.append(game.error(model))
+        actions.append(model.policy()(seen))
         game.broken = model.progress > 0.5
 
     with pytest.raises(DivergenceError, match="NaN") as raised:
         barely_fitted(game).learn(12_000, break_it)
-    assert game.error(raised.value.model) == errors[-1] != errors[0]
+    # Rounding differs between one thread, as in the callback, and several.
+    kept = pytest.approx(raised.value.model.policy()(seen), abs=1e-6)
+    assert actions[-1] == kept and actions[-2] != kept
 
 
 @pytest.mark.parametrize(
