@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -39,12 +40,19 @@ class Clocked(nn.Module):
 
     def __init__(self, smooth: MLP, clock: Clock, inputs: int, outputs: int) -> None:
         super().__init__()
-        self.smooth, self._feature, self._outputs = smooth, clock.feature, outputs
+        self.smooth, self._clock, self._outputs = smooth, clock, outputs
         self.rules = Dense(inputs, (len(clock.edges) + 1) * outputs, 0.0, torch.Generator())
         self.register_buffer("edges", torch.tensor(clock.edges, dtype=torch.float32), False)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        step = torch.bucketize(x[:, self._feature].contiguous(), self.edges)
+        step = torch.bucketize(x[:, self._clock.feature].contiguous(), self.edges)
         rules = self.rules.forward(x).view(len(x), len(self.edges) + 1, self._outputs)
         linear = rules.gather(1, step[:, None, None].expand(-1, 1, self._outputs))[:, 0]
         return self.smooth.forward(x) + linear
+
+    def at_one_step(self, x: torch.Tensor) -> torch.Tensor:
+        """`forward` for rows that all come from one step, which need just one of the rules."""
+        first = self._outputs * bisect_left(self._clock.edges, x[0, self._clock.feature].item())
+        weight = self.rules.weight.narrow(1, first, self._outputs)
+        bias = self.rules.bias.narrow(0, first, self._outputs)
+        return torch.addmm(self.smooth.forward(x) + bias, x, weight)

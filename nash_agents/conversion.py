@@ -29,7 +29,7 @@ class Converter:
         """In the env's units and bounds. `noise`, in scaled units, is added after clipping."""
         s, (low, high) = self._scaling, self._game.bounds
         # A NaN from broken weights is for the loss to report, not for the env.
-        wanted = np.nan_to_num(s.action_center + s.action_scale * scaled.cpu().numpy())
+        wanted = s.action_center + s.action_scale * scaled.nan_to_num().cpu().numpy()
         actions = wanted.clip(low, high)
         return actions if noise is None else (actions + s.action_scale * noise).clip(low, high)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -98,12 +97,11 @@ class QFunction(nn.Module):
             for buffer, bound in ((team.low, low), (team.high, high)):
                 buffer.copy_(torch.tensor(bound[team.seats.start, : team.action_size]))
 
-    def act(self, observations: torch.Tensor, networks: Sequence[nn.Module] = ()) -> torch.Tensor:
-        """μ before clipping, or the actions of `networks`, one for each team, in its place."""
+    def act(self, observations: torch.Tensor) -> torch.Tensor:
+        """μ before clipping."""
         actions = observations.new_zeros(*observations.shape[:2], self.game.action_size)
-        for index, team in enumerate(self.teams):
-            network = networks[index] if networks else team.policy
-            peak = network.forward(team.rows(observations, team.observation_size))
+        for team in self.teams:
+            peak = team.policy.forward(team.rows(observations, team.observation_size))
             actions[:, team.seats, : team.action_size] = peak.view(len(actions), -1, peak.shape[1])
         return actions
 

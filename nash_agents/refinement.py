@@ -23,7 +23,7 @@ from torch import nn
 
 from nash_agents.clock import Clock, Clocked
 from nash_agents.networks import MLP
-from nash_agents.q_function import QFunction
+from nash_agents.q_function import QFunction, Team
 from nash_agents.soap import Soap
 
 PLAYS = 4  # of each episode
@@ -53,21 +53,20 @@ class Refinement(nn.Module):
     def __init__(self, q: QFunction, clocks: Sequence[Clock], seed: int) -> None:
         super().__init__()
         self._teams, self._action_size, self.clocks = q.teams, q.game.action_size, list(clocks)
-        self._act = q.act  # not `q` itself, whose weights would then be stored twice
-        self._policies: list[Clocked] = []
-        self._deviators: list[Clocked] = []
+        policies, deviators = [], []
         generator = torch.Generator().manual_seed(seed)
         for team, clock in zip(q.teams, clocks, strict=True):
             inputs, outputs = team.observation_size, team.action_size
             correction = MLP(inputs, _DEVIATOR_LAYERS, outputs, generator, skip=True)
-            self._policies.append(Clocked(copy.deepcopy(team.policy), clock, inputs, outputs))
-            self._deviators.append(Clocked(correction, clock, inputs, outputs))
-        self.policies, self.deviators = map(nn.ModuleList, (self._policies, self._deviators))
+            policies.append(Clocked(copy.deepcopy(team.policy), clock, inputs, outputs))
+            deviators.append(Clocked(correction, clock, inputs, outputs))
+        self.policies, self.deviators = nn.ModuleList(policies), nn.ModuleList(deviators)
+        self._parts = list(zip(q.teams, policies, deviators, strict=True))
         self.to(q.teams[0].low.device)
         self._optimizers = (
-            Soap(policy.smooth for policy in self._policies),
-            Soap(policy.rules for policy in self._policies),
-            Soap(self._deviators),
+            Soap(policy.smooth for policy in policies),
+            Soap(policy.rules for policy in policies),
+            Soap(deviators),
         )
 
     @classmethod
@@ -104,17 +103,19 @@ class Refinement(nn.Module):
         objective = torch.zeros((), device=weights.device)
         for sign, (observations, _, slopes) in ((-1, honest), (1, deviant)):
             pulls = (sign * weights * slopes[:, None, None]).flatten(0, 1)
-            for team, policy in zip(self._teams, self._policies, strict=True):
+            for team, policy, _ in self._parts:
                 pull = team.rows(pulls, team.action_size)
                 nudged = pull.any(1)  # half of the rows, so leaving the rest out saves time
                 seen = team.rows(observations.flatten(0, 1), team.observation_size)[nudged]
-                objective = objective + (policy.forward(seen) * pull[nudged]).sum()
-        for team, deviator, block in zip(self._teams, self._deviators, blocks, strict=True):
+                objective = objective + _pulled(policy.forward(seen), pull[nudged], team)
+        for (team, policy, deviator), block in zip(self._parts, blocks, strict=True):
             own = (slice(None), _halves(block)[0], team.seats.start)
-            seen = deviant.observations[own][..., : team.observation_size]
+            seen = deviant.observations[own][..., : team.observation_size].flatten(0, 1)
             slopes = weights[own][..., : team.action_size] * deviant.slopes[own[1], None]
-            corrections = deviator.forward(seen.flatten(0, 1))
-            objective = objective - (corrections * slopes.flatten(0, 1)).sum()
+            with torch.no_grad():
+                base = policy.forward(seen).clamp(team.low, team.high)
+            wanted = base + deviator.forward(seen)
+            objective = objective + _pulled(wanted, -slopes.flatten(0, 1), team)
         objective.backward()
 
         left = min(1, (done + 1) / _WARM_UP) * (1 - done / total)
@@ -148,22 +149,29 @@ class Refinement(nn.Module):
         device = self._teams[0].low.device
         return torch.tensor(nudges * abs(signs), device=device), torch.tensor(signs, device=device)
 
+    def _act(
+        self, observations: torch.Tensor, blocks: list[slice], deviating: bool
+    ) -> torch.Tensor:
+        copies, players, _ = observations.shape
+        actions = observations.new_zeros(copies, players, self._action_size)
+        for (team, policy, deviator), block in zip(self._parts, blocks, strict=True):
+            wanted = policy.at_one_step(team.rows(observations, team.observation_size))
+            # Clipped first, or a policy could hide from its deviator beyond the bounds.
+            wanted = wanted.clamp_(team.low, team.high).view(copies, -1, team.action_size)
+            if deviating:
+                seen = observations[block, team.seats.start, : team.observation_size]
+                wanted[block, 0].add_(deviator.at_one_step(seen)).clamp_(team.low, team.high)
+            actions[:, team.seats, : team.action_size] = wanted
+        return actions
+
     def _measure(
         self, play: Play, nudges: torch.Tensor, blocks: list[slice], deviating: bool
     ) -> _Measured:
         def nudged(sign: int) -> tuple[torch.Tensor, torch.Tensor]:
             upcoming = iter(sign * nudges)
-
-            def act(observations: torch.Tensor) -> torch.Tensor:
-                actions = self._act(observations, self._policies)
-                for team, deviator, block in zip(self._teams, self._deviators, blocks, strict=True):
-                    if deviating:
-                        seen = observations[block, team.seats.start, : team.observation_size]
-                        correction = deviator.forward(seen)
-                        actions[block, team.seats.start, : team.action_size] += correction
-                return actions + next(upcoming, 0)
-
-            observations, returns = play(act)
+            observations, returns = play(
+                lambda seen: self._act(seen, blocks, deviating) + next(upcoming, 0)
+            )
             share = len(self._teams) / returns.shape[1]
             weighted = [
                 share * (team.seats.stop - team.seats.start) * returns[block, team.seats.start]
@@ -174,6 +182,16 @@ class Refinement(nn.Module):
         (seen_above, above), (seen_below, below) = nudged(1), nudged(-1)
         slopes = (above - below) / (2 * _NUDGE)
         return _Measured((seen_above + seen_below) / 2, (above + below) / 2, slopes)
+
+
+def _pulled(wanted: torch.Tensor, slopes: torch.Tensor, team: Team) -> torch.Tensor:
+    """A loss with these `slopes` in the actions, which also draws them back from beyond the bounds.
+
+    The slopes were measured at the clipped actions. Without the draw, they would wind an action
+    ever further out, from where it could not return in time.
+    """
+    outside = wanted.detach() - wanted.detach().clamp(team.low, team.high)
+    return (wanted * (slopes + outside.tanh() * slopes.abs().mean())).sum()
 
 
 def _halves(block: slice) -> tuple[slice, slice]:

@@ -86,6 +86,15 @@ def test_refinement_alone_finds_a_known_equilibrium():
     assert 295_000 < model.num_timesteps <= 300_000
 
 
+def test_a_policy_cannot_hide_from_its_deviator_beyond_the_bounds():
+    model = barely_fitted(Guessing(), refine_share=0.99, action_scale=30)
+    model.q_function.teams[1].policy.layers[-1].bias.data[0] = 0.36  # 10.8, where the bound is 10
+    model.learn(40_000)
+    # In each round b pays about 10², nearly all of which it could save; it is one of three.
+    assert max(entry["gain"] for entry in model.refinement_history) > 50
+    assert (abs(model.policy("b")(np.array([[0.0, 0.0], [0.0, 1.0]]))) < 8).all()
+
+
 def test_a_run_stopped_during_refinement_ends_exactly_as_an_unbroken_one(tmp_path):
     env = trading_env.parallel_env("liquidation")
     whole = barely_fitted(env).learn(30_000)
