@@ -36,7 +36,6 @@ from nash_agents.update import Updater, residuals
 from nash_agents.validation import whole_number
 
 _TRACKING_UPDATES = 100  # the memory of the observation scales
-_CYCLE = 2500  # updates; a shorter run is still improving at its end, and averaging would lag
 _NOT_FINITE = "the env returned a NaN or infinite observation or reward"
 _NEWEST_SHARE = 0.25  # of a batch, when there is a replay buffer to fill the rest
 
@@ -166,12 +165,14 @@ class NashDQN(Learner):
         steps, copies = shape = round(self._episode_length), plan.refinement_episodes
 
         def play(act: Act) -> tuple[torch.Tensor, torch.Tensor]:
-            played = self._require_env().play(
-                lambda seen, _: convert.actions(act(convert.observations(seen))),
-                steps * copies,
-                steps,
-                np.random.default_rng(seed),
-            )
+            seen = []
+
+            def actor(observations: np.ndarray, fresh: bool) -> np.ndarray:
+                seen.append(convert.observations(observations))
+                return convert.actions(act(seen[-1]))
+
+            sampler = self._require_env()
+            played = sampler.play(actor, steps * copies, steps, np.random.default_rng(seed))
             self.num_timesteps += played.timesteps
             if not played.finite:
                 raise self._give_up(self._snapshot(), _NOT_FINITE)
@@ -180,7 +181,7 @@ class NashDQN(Learner):
                     f"Refinement needs {copies} episodes of {steps} steps at a time, and got "
                     f"{played.ended.shape[1]} of {len(played.ended)}. Set refine_share=0."
                 )
-            return convert.observations(played.observations), convert.returns(played)
+            return torch.stack(seen), convert.returns(played)
 
         if self._refinement is None:
             self._refinement = Refinement.start(self.q_function, play, seed)
@@ -265,10 +266,6 @@ class NashDQN(Learner):
             plan.updates_done += 1
         self._policies = {}
         plan.note_loss(total / due, s.patience)
-        late = plan.updates_done - plan.updates / 2
-        average = self._hidden and plan.updates >= _CYCLE if s.average is None else s.average
-        if late > 0 and average:
-            self._updater.average_policy(min(1, due / late), adopt=plan.fitted)
         loss = total / due * float(np.mean(self.scaling.value_scale**2))
         earned = float(play.rewards.mean()) * self._episode_length
         self._history.add(plan, due, self.num_timesteps, loss, earned)

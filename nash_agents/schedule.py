@@ -18,8 +18,8 @@ _WARM_UP, _POLICY_WARM_UP = 50, 300  # updates
 _UNHURRIED, _MOST_HASTE = 2000, 5.0  # updates, and a factor
 _REFINED_EPISODES = 256  # in a step of refinement
 _REFINED_ROWS = 100_000  # episodes × steps × players in it, which bounds its memory
-_FEWEST_REFINEMENTS, _REFINEMENTS = 500, 2000
-_REFINED_ACTIONS = 105_000_000  # in a default run, at most
+_FEWEST_REFINEMENTS, _REFINEMENTS = 500, 1500
+_REFINED_ACTIONS = 80_000_000  # in a default run, at most
 _REFINEMENT_COST = 5  # of a step, in updates; only for showing progress
 
 
@@ -47,7 +47,7 @@ def split_budget(
     """The timesteps of a run, and how many of them go to refinement.
 
     Args:
-        usual: the default budget of the updates. Refinement starts from a third of it.
+        usual: the default budget of the updates. Refinement starts from a fifth of it.
         share: `refine_share`. None refines only with enough timesteps left to do it well.
     """
     if share is not None:
@@ -56,10 +56,10 @@ def split_budget(
     per_step = round(PLAYS * _REFINED_EPISODES * episode_length)
     spare = min(_REFINEMENTS * per_step, _REFINED_ACTIONS // len(game.agents))
     if budget is not None:
-        spare = budget - usual // 3
+        spare = budget - usual // 5
     if spare < _FEWEST_REFINEMENTS * per_step:
         return budget or usual, 0
-    return usual // 3 + spare, spare
+    return usual // 5 + spare, spare
 
 
 @dataclass

@@ -50,9 +50,6 @@ class NashDQNSettings(Settings):
             by default 0.8 with `calm`, and otherwise 300,000 / timesteps, from 0.2 to `noise`.
         calm: most episodes start without noise, and μ learns mainly from states reached so.
             None does this if players see something that their rivals do not.
-        average: the final μ is the mean of its weights over the second half of training, since
-            with hidden state learning can cycle. None does this in the same games as `calm`, in
-            runs of 2,500 updates or more.
         refine_share: the share of the budget that goes to lowering the gain from deviating
             directly, after the Nash-Bellman updates; see `nash_agents.refinement`. It needs a
             batched env. None gives it what the updates leave of a large budget, in the same games
@@ -88,7 +85,6 @@ class NashDQNSettings(Settings):
     noise: float = Field(2.0, gt=0)
     final_noise: float | None = Field(None, gt=0)
     calm: bool | None = None
-    average: bool | None = None
     refine_share: float | None = Field(None, ge=0, lt=1)
 
 
@@ -117,7 +113,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "noise": 1.0,
         "final_noise": 0.25,
         "calm": False,
-        "average": False,
         "refine_share": 0.0,
     },
 }

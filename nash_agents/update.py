@@ -44,20 +44,11 @@ class Updater:
         self._actor = optimizer([team.policy for team in q.teams])
         self.parameters = [p for each in (*self._critics, self._actor) for p in each.parameters]
         self._rewards = self.parameters[0].new_zeros(2, len(q.game.agents))  # lowest and highest
-        self._mean = [torch.zeros_like(p) for p in self._actor.parameters]
 
     def tensors(self) -> list[torch.Tensor]:
         optimizers = *self._critics, self._actor
         states = (tensor for each in optimizers for tensor in each.tensors())
-        return [self._rewards, *self._mean, *states]
-
-    @torch.no_grad()
-    def average_policy(self, weight: float, adopt: bool) -> None:
-        """Move the running mean of μ's weights `weight` of the way to them; then perhaps use it."""
-        for mean, parameter in zip(self._mean, self._actor.parameters, strict=True):
-            mean.lerp_(parameter, weight)
-            if adopt:
-                parameter.copy_(mean)
+        return [self._rewards, *states]
 
     def _value_limits(self, batch: Batch, scaling: Scaling) -> torch.Tensor | None:
         """With discounting, the rewards seen so far bound V; that stops it feeding on itself."""

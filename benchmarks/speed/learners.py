@@ -44,7 +44,7 @@ def _distance(env: TradingEnv, model: NashDQN) -> str:
 def accuracy(seeds: int) -> Iterator[list[str]]:
     """Default settings. Runs in `ACCURACY_FOLDER` are kept; remove it to measure afresh."""
     yield ["scenario", "seed", "gain", "from exact", "timesteps", "seconds"]
-    scenarios = ["linear", "paper-public", "fast-reversion", "paper"]
+    scenarios = ["linear", "paper-public", "fast-reversion", "paper", "liquidation"]
     done = compare(
         ACCURACY_FOLDER, methods="nash-dqn", scenarios=scenarios, seeds=seeds, curve_points=0
     )
