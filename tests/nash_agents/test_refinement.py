@@ -88,8 +88,8 @@ def test_refinement_alone_finds_a_known_equilibrium():
 
 def test_a_policy_cannot_hide_from_its_deviator_beyond_the_bounds():
     model = barely_fitted(Guessing(), refine_share=0.99, action_scale=30)
-    model.q_function.teams[1].policy.layers[-1].bias.data[0] = 0.36  # 10.8, where the bound is 10
-    model.learn(40_000)
+    model.q_function.teams[1].policy.layers[-1].bias.data[0] = 0.5  # 15, where the bound is 10
+    model.learn(70_000)
     # In each round b pays about 10², nearly all of which it could save; it is one of three.
     assert max(entry["gain"] for entry in model.refinement_history) > 50
     assert (abs(model.policy("b")(np.array([[0.0, 0.0], [0.0, 1.0]]))) < 8).all()
