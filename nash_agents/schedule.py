@@ -47,7 +47,8 @@ def split_budget(
     """The timesteps of a run, and how many of them go to refinement.
 
     Args:
-        usual: the default budget of the updates. Refinement starts from a fifth of it.
+        usual: the default budget of the updates. Refinement starts from a third of it; from less,
+            it can settle on a policy that is easier to exploit.
         share: `refine_share`. None refines only with enough timesteps left to do it well.
     """
     if share is not None:
@@ -56,10 +57,10 @@ def split_budget(
     per_step = round(PLAYS * _REFINED_EPISODES * episode_length)
     spare = min(_REFINEMENTS * per_step, _REFINED_ACTIONS // len(game.agents))
     if budget is not None:
-        spare = budget - usual // 5
+        spare = budget - usual // 3
     if spare < _FEWEST_REFINEMENTS * per_step:
         return budget or usual, 0
-    return usual // 5 + spare, spare
+    return usual // 3 + spare, spare
 
 
 @dataclass
