@@ -99,7 +99,19 @@ class Refinement(nn.Module):
             for part in _halves(block):
                 limit = _LARGEST_SLOPE * differences[part].mean() + 1e-20
                 weights[:, part] *= (limit / differences[part].clamp(limit))[:, None, None]
+        self._objective(honest, deviant, weights, blocks).backward()
 
+        left = min(1, (done + 1) / _WARM_UP) * (1 - done / total)
+        slow = left * min(1, done / _POLICY_WARM_UP)
+        rates = _NETWORK_RATE * slow, _RULE_RATE * slow, _DEVIATOR_RATE * left**0.5
+        for optimizer, rate in zip(self._optimizers, rates, strict=True):
+            optimizer.step(rate)
+        return (deviant.returns - honest.returns).mean().item()
+
+    def _objective(
+        self, honest: _Measured, deviant: _Measured, weights: torch.Tensor, blocks: list[slice]
+    ) -> torch.Tensor:
+        """A loss whose descent lowers the gain in the policies, and raises it in the deviators."""
         objective = torch.zeros((), device=weights.device)
         for sign, (observations, _, slopes) in ((-1, honest), (1, deviant)):
             pulls = (sign * weights * slopes[:, None, None]).flatten(0, 1)
@@ -116,14 +128,7 @@ class Refinement(nn.Module):
                 base = policy.forward(seen).clamp(team.low, team.high)
             wanted = base + deviator.forward(seen)
             objective = objective + _pulled(wanted, -slopes.flatten(0, 1), team)
-        objective.backward()
-
-        left = min(1, (done + 1) / _WARM_UP) * (1 - done / total)
-        slow = left * min(1, done / _POLICY_WARM_UP)
-        rates = _NETWORK_RATE * slow, _RULE_RATE * slow, _DEVIATOR_RATE * left**0.5
-        for optimizer, rate in zip(self._optimizers, rates, strict=True):
-            optimizer.step(rate)
-        return (deviant.returns - honest.returns).mean().item()
+        return objective
 
     def _directions(
         self, blocks: list[slice], shape: tuple[int, int], rng: np.random.Generator
