@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from gymnasium.spaces import Box
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,8 +9,9 @@ from pettingzoo import ParallelEnv
 import trading_env
 from benchmarks.reference_games import Cournot
 from nash_agents import DivergenceError, NashDQN
-from nash_agents.clock import Clock
+from nash_agents.clock import Clock, Clocked
 from nash_agents.game import Game
+from nash_agents.networks import MLP
 from nash_agents.schedule import Schedule, split_budget
 from nash_agents.settings import make_settings
 
@@ -172,3 +174,15 @@ def test_the_clock_is_found_wherever_it_is(steps):
     clock = Clock.find(seen)
     assert clock.feature == 2
     assert len(set(np.digitize(seen[:, 0, 0, 2], clock.edges))) == {1: 1, 10: 10, 200: 50}[steps]
+
+
+@pytest.mark.parametrize("edges", [[], [0.5, 1.5, 2.5]])
+@pytest.mark.parametrize("time", [-1, 0.5, 1, 2, 9])
+def test_the_shortcut_for_one_step_picks_the_same_rule(edges, time):
+    generator = torch.Generator().manual_seed(0)
+    network = Clocked(MLP(3, (4,), 2, generator), Clock(1, edges), 3, 2).requires_grad_(False)
+    for parameter in network.parameters():
+        parameter.normal_(generator=generator)
+    seen = torch.randn(6, 3, generator=generator)
+    seen[:, 1] = time
+    assert torch.allclose(network.at_one_step(seen), network.forward(seen), atol=1e-5)
