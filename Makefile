@@ -14,6 +14,7 @@ test: lint
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 install: .venv/.core
@@ -25,7 +26,7 @@ install: .venv/.core
 
 .venv/.dev: setup.cfg constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/$(INSTALL) --editable ".[dev,cluster,torchrl]"
+	$(BIN)/$(INSTALL) --editable ".[dev,cluster,data,recurrent,torchrl]"
 	touch $@ .venv/.core
 
 # BenchMARL needs an older TorchRL than the rest, and so an environment of its own.

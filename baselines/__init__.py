@@ -1,12 +1,14 @@
 """What Nash-DQN is measured against: exact solutions, rules, fictitious play and self-play."""
 
-from baselines.cooperative import cooperative_optimum
-from baselines.exact import LinearSolution, Solution, exact_equilibrium
-from baselines.fictitious_play import FictitiousPlay
-from baselines.linear_game import NoEquilibriumError, NotApplicableError
-from baselines.response import FictitiousPlaySettings
+from baselines._moved import MOVED
+from baselines.bridges.sb3 import MarketVecEnv
+from baselines.exact.cooperative import cooperative_optimum
+from baselines.exact.linear_game import NoEquilibriumError, NotApplicableError
+from baselines.exact.riccati import LinearSolution, Solution, exact_equilibrium
+from baselines.fictitious_play.learner import FictitiousPlay
+from baselines.fictitious_play.response import FictitiousPlaySettings
 from baselines.rules import idle, solo, twap
-from baselines.sb3_bridge import MarketVecEnv
+from trading_env import former_names
 
 __all__ = [
     "FictitiousPlay",
@@ -22,3 +24,4 @@ __all__ = [
     "solo",
     "twap",
 ]
+__getattr__ = former_names.keep(__name__, MOVED)

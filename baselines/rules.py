@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from baselines.exact import equilibrium_rates
-from baselines.linear_game import OTHERS, LinearPolicy
+from baselines.exact.linear_game import OTHERS, LinearPolicy
+from baselines.exact.riccati import equilibrium_rates
 from trading_env import MarketParameters, Policy, TradingEnv, market_of
-from trading_env.parameters import PER_TRADER
-from trading_env.policies import Twap
+from trading_env.market.parameters import PER_TRADER
+from trading_env.market.twap import Twap
 
 
 def _in_units(market: TradingEnv, policy: Policy) -> Policy:

@@ -5,11 +5,14 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from benchmarks._moved import MOVED
+from trading_env import former_names
+
 if TYPE_CHECKING:
-    from benchmarks.comparison import compare
-    from benchmarks.deviation import DeviationTest, cross_play, deviation_test
-    from benchmarks.run_folder import open_policies
-    from benchmarks.scoring import Score, exploitability, policy_distance
+    from benchmarks.experiments.comparison import compare
+    from benchmarks.runs.folder import open_policies
+    from benchmarks.scoring.deviation import DeviationTest, cross_play, deviation_test
+    from benchmarks.scoring.score import Score, exploitability, policy_distance
 
 __all__ = [
     "DeviationTest",
@@ -24,15 +27,16 @@ __all__ = [
 
 # Loaded on first use, so that the command line can answer --help without importing torch.
 _HOMES = {
-    "comparison": ("compare",),
-    "deviation": ("DeviationTest", "cross_play", "deviation_test"),
-    "run_folder": ("open_policies",),
-    "scoring": ("Score", "exploitability", "policy_distance"),
+    "experiments.comparison": ("compare",),
+    "scoring.deviation": ("DeviationTest", "cross_play", "deviation_test"),
+    "runs.folder": ("open_policies",),
+    "scoring.score": ("Score", "exploitability", "policy_distance"),
 }
+_former = former_names.keep(__name__, MOVED)
 
 
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"benchmarks.{module}"), name)
-    raise AttributeError(f"module 'benchmarks' has no attribute {name!r}")
+    return _former(name)

@@ -12,28 +12,28 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from nash_agents import storage
-from nash_agents.calibration import Calibration
-from nash_agents.callbacks import Callbacks
-from nash_agents.clock import Clock
-from nash_agents.conversion import Converter
-from nash_agents.divergence import DivergenceError, DivergenceWatch
-from nash_agents.exploration import Exploration
-from nash_agents.game import Game
-from nash_agents.history import History
-from nash_agents.learner import Learner, Policy
-from nash_agents.policy import NetworkPolicy
-from nash_agents.q_function import QFunction
-from nash_agents.refinement import Act, Refinement
-from nash_agents.replay import Replay
-from nash_agents.runtime import choose_device, choose_seed, one_thread
-from nash_agents.sampling import BatchedSampler, Experience, Sampler, make_sampler
-from nash_agents.scaling import Scaling
-from nash_agents.schedule import Schedule, default_budget, haste_of, split_budget
+from nash_agents.common import storage
+from nash_agents.common.callbacks import Callbacks
+from nash_agents.common.learner import Learner, Policy
+from nash_agents.common.runtime import choose_device, choose_seed, one_thread
+from nash_agents.common.storage import Folder, prefixed, under
+from nash_agents.common.validation import whole_number
+from nash_agents.games.game import Game
+from nash_agents.games.probe import Probe
+from nash_agents.games.sampling import BatchedSampler, Experience, Sampler, make_sampler
+from nash_agents.games.scaling import Scaling
+from nash_agents.model.policy import NetworkPolicy
+from nash_agents.model.q_function import QFunction
+from nash_agents.model.time_varying import TimeFeature
+from nash_agents.refinement.descent import Act, Refinement
 from nash_agents.settings import NashDQNSettings, make_settings
-from nash_agents.storage import Folder, prefixed, under
-from nash_agents.update import Updater, residuals
-from nash_agents.validation import whole_number
+from nash_agents.training.conversion import Converter
+from nash_agents.training.divergence import DivergenceError, DivergenceWatch
+from nash_agents.training.exploration import Exploration
+from nash_agents.training.history import History
+from nash_agents.training.replay import Replay
+from nash_agents.training.schedule import Schedule, default_budget, speedup_of, split_budget
+from nash_agents.training.update import Updater, residuals
 
 _TRACKING_UPDATES = 100  # the memory of the observation scales
 _NOT_FINITE = "the env returned a NaN or infinite observation or reward"
@@ -82,7 +82,7 @@ class NashDQN(Learner):
         self._rng = np.random.default_rng(seed)
         self._hidden = self._repeatable = False
         self._refinement: Refinement | None = None
-        self._episode_length = 0.0  # until calibration has measured it
+        self._episode_length = 0.0  # until the probe has measured it
         self._schedule: Schedule | None = None
         self._replay = Replay(0)
         self._set_scaling(Scaling.neutral(game))
@@ -135,7 +135,7 @@ class NashDQN(Learner):
             if plan is None or plan.finished or total_timesteps not in (None, plan.budget):
                 plan = self._begin(sampler, total_timesteps)
             watch = DivergenceWatch(self._snapshot())
-            exploration = Exploration(self.game, self._calm, self._episode_length, self._rng)
+            exploration = Exploration(self.game, self._delayed, self._episode_length, self._rng)
             while not plan.finished:
                 if plan.fitted:
                     self._refine(plan)
@@ -193,8 +193,12 @@ class NashDQN(Learner):
         self._history.add_gain(plan, self.num_timesteps, gain * unit)
 
     @property
-    def _calm(self) -> bool:
-        return self._hidden if self.settings.calm is None else self.settings.calm
+    def _delayed(self) -> bool:
+        return (
+            self._hidden
+            if self.settings.delayed_exploration is None
+            else self.settings.delayed_exploration
+        )
 
     def _require_env(self) -> Sampler:
         if self._sampler is None:
@@ -206,9 +210,7 @@ class NashDQN(Learner):
         batched = isinstance(sampler, BatchedSampler)
         usual = default_budget(game, batched)
         if not self._episode_length:
-            found = Calibration(
-                game, sampler, budget or usual, self._rng, s.action_scale, s.discount
-            )
+            found = Probe(game, sampler, budget or usual, self._rng, s.action_scale, s.discount)
             self._set_scaling(found.scaling)
             self._episode_length = found.episode_length
             self._hidden, self._repeatable = found.hidden, found.repeatable
@@ -226,7 +228,7 @@ class NashDQN(Learner):
         fitting = max(1, budget - refining - spent)
         plan = Schedule.plan(s, game, fitting, length, batched)
         plan.add_refinement(
-            budget - fitting - spent, length, len(game.agents), len(self.q_function.teams)
+            budget - fitting - spent, length, len(game.agents), len(self.q_function.networks)
         )
         plan.budget = budget
         self._schedule, self._replay, self._refinement = plan, Replay(plan.replay_size), None
@@ -236,7 +238,7 @@ class NashDQN(Learner):
         self, exploration: Exploration, timesteps: int, rng: np.random.Generator
     ) -> Experience:
         plan = self._schedule
-        size = plan.noise(self.settings, self._calm) if plan else self.settings.noise
+        size = plan.noise(self.settings, self._delayed) if plan else self.settings.noise
 
         def actor(observations: np.ndarray, fresh: bool) -> np.ndarray:
             mu = self.q_function.act(self._convert.observations(observations))
@@ -256,7 +258,7 @@ class NashDQN(Learner):
             return None
         if s.track_scales and plan.updates_done < plan.updates / 2:
             self.scaling.track(
-                self.game, play, min(0.5, haste_of(plan.updates) * due / _TRACKING_UPDATES)
+                self.game, play, min(0.5, speedup_of(plan.updates) * due / _TRACKING_UPDATES)
             )
             self._set_scaling(self.scaling)
         newest, total = math.ceil(plan.batch_size * (_NEWEST_SHARE if s.replay_share else 1)), 0.0
@@ -307,17 +309,15 @@ class NashDQN(Learner):
 
     def policy(self, agent: Any = None) -> Policy:
         """A frozen copy of the policy of `agent` (by default the first), in the env's units."""
-        team = self.q_function.team_of(self.game.seat_of(agent))
-        index, refined = self.q_function.teams.index(team), self._refinement
+        nets = self.q_function.networks_of(self.game.index_of(agent))
+        index, refined = self.q_function.networks.index(nets), self._refinement
         if index not in self._policies:
-            network = team.policy if refined is None else refined.policies[index]
-            self._policies[index] = NetworkPolicy(
-                network, self.game, team.seats.start, self.scaling
-            )
+            network = nets.policy if refined is None else refined.policies[index]
+            self._policies[index] = NetworkPolicy(network, self.game, nets.span.start, self.scaling)
         return self._policies[index]
 
     def _observation_shape(self, agent: Any) -> tuple[int, ...]:
-        group = self.game.groups[self.game.group_of[self.game.seat_of(agent)]]
+        group = self.game.groups[self.game.group_of[self.game.index_of(agent)]]
         return tuple(group.observation_shape)
 
     def _optimizer_state(self) -> list[torch.Tensor]:
@@ -341,7 +341,7 @@ class NashDQN(Learner):
             "episode_length": self._episode_length,
             "hidden": self._hidden,
             "repeatable": self._repeatable,
-            "clocks": self._refinement and self._refinement.clocks,
+            "time_features": self._refinement and self._refinement.time_features,
             "schedule": self._schedule and asdict(self._schedule),
             "generator": self._rng.bit_generator.state,
             "replayed": self._replay.added,
@@ -373,9 +373,9 @@ class NashDQN(Learner):
             if model._schedule and not model._schedule.fitted:
                 model._replay = Replay(model._schedule.replay_size)
                 model._replay.restore(under("replay", tensors), header["replayed"])
-            if header.get("clocks"):
-                clocks = [Clock(*clock) for clock in header["clocks"]]
-                model._refinement = Refinement(model.q_function, clocks, 0)
+            if header.get("time_features"):
+                time_features = [TimeFeature(*time) for time in header["time_features"]]
+                model._refinement = Refinement(model.q_function, time_features, 0)
                 model._refinement.load_state_dict(under("refinement", tensors))
             state = model._optimizer_state()
             for index, stored in under("optimizer", tensors).items():

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
-from nash_agents.validation import Settings, suggest
+from nash_agents.common.validation import Settings, suggest
 
 Layers = Annotated[
     tuple[Annotated[int, Field(ge=1, le=4096)], ...],
@@ -47,13 +47,15 @@ class NashDQNSettings(Settings):
         patience: stop after this many updates without a new lowest loss.
         action_scale: the unit of actions and noise, in the env's units.
         noise, final_noise: exploration at the start and at the end, in action scales. The end is
-            by default 0.8 with `calm`, and otherwise 300,000 / timesteps, from 0.2 to `noise`.
-        calm: most episodes start without noise, and μ learns mainly from states reached so.
-            None does this if players see something that their rivals do not.
+            by default 0.8 with `delayed_exploration`, and otherwise 300,000 / timesteps, from 0.2
+            to `noise`.
+        delayed_exploration: most episodes start without noise, and μ learns mainly from states
+            reached so. None does this if players see something that their rivals do not. `calm`
+            is accepted as another name.
         refine_share: the share of the budget that goes to lowering the gain from deviating
             directly, after the Nash-Bellman updates; see `nash_agents.refinement`. It needs a
             batched env. None gives it what the updates leave of a large budget, in the same games
-            as `calm`.
+            as `delayed_exploration`.
     """
 
     discount: Discount | dict[AgentName, Discount] | None = None
@@ -84,8 +86,15 @@ class NashDQNSettings(Settings):
     action_scale: float | None = Field(None, gt=0)
     noise: float = Field(2.0, gt=0)
     final_noise: float | None = Field(None, gt=0)
-    calm: bool | None = None
+    delayed_exploration: bool | None = None
     refine_share: float | None = Field(None, ge=0, lt=1)
+
+    ALIASES: ClassVar[dict[str, str]] = {"calm": "delayed_exploration"}
+
+    @property
+    def calm(self) -> bool | None:
+        """Another name for `delayed_exploration`."""
+        return self.delayed_exploration
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -112,7 +121,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "patience": 3_000,
         "noise": 1.0,
         "final_noise": 0.25,
-        "calm": False,
+        "delayed_exploration": False,
         "refine_share": 0.0,
     },
 }
@@ -122,4 +131,4 @@ def make_settings(preset: str = "default", **overrides: Any) -> NashDQNSettings:
     """The checked settings of a preset, with `overrides` on top."""
     if preset not in PRESETS:
         raise ValueError(f"Unknown preset {preset!r}. {suggest(preset, PRESETS)}")
-    return NashDQNSettings.checked(PRESETS[preset] | overrides)
+    return NashDQNSettings.checked(PRESETS[preset] | NashDQNSettings.renamed(overrides))

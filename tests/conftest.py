@@ -44,7 +44,7 @@ def invoke(monkeypatch, tmp_path):
     """`nash-trading` in this process, which spares torch's import, working in a new folder."""
     from typer.testing import CliRunner
 
-    from benchmarks.cli import app
+    from benchmarks.cli.arguments import app
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path[:])

@@ -1,6 +1,5 @@
-"""The examples and the docs' snippets run, and imports point one way."""
+"""The examples and the docs' snippets run."""
 
-import ast
 import re
 import runpy
 import subprocess
@@ -10,12 +9,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MAY_IMPORT = {
-    "trading_env": set(),
-    "nash_agents": set(),
-    "baselines": {"trading_env", "nash_agents"},
-    "benchmarks": {"trading_env", "nash_agents", "baselines"},
-}
 SCORED_EXAMPLES = [
     "own_method",
     "gymnasium_sb3",
@@ -26,21 +19,6 @@ SCORED_EXAMPLES = [
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
-
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_point_one_way(package):
-    imported = set()
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                modules = (
-                    [node.module]
-                    if isinstance(node, ast.ImportFrom)
-                    else [a.name for a in node.names]
-                )
-                imported |= {module.partition(".")[0] for module in modules}
-    assert imported & MAY_IMPORT.keys() == MAY_IMPORT[package] | {package}
 
 
 def test_the_installed_packages_are_ours_from_any_folder(tmp_path):
@@ -75,7 +53,7 @@ def test_the_own_game_example_finds_its_equilibrium(example):
 def test_a_pages_python_runs(page, monkeypatch, tmp_path):
     """As written, in one namespace, but with every budget and score cut short."""
     from baselines import FictitiousPlay
-    from benchmarks import scoring
+    from benchmarks.scoring import score as scoring
     from nash_agents import NashDQN
 
     for kind in (NashDQN, FictitiousPlay):

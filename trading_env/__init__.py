@@ -7,16 +7,18 @@ from typing import Any
 import gymnasium
 import pettingzoo
 
-from trading_env.aec import TradingAECEnv
-from trading_env.batched import BatchedGame
-from trading_env.meter import count_timesteps
-from trading_env.parallel import TradingEnv, market_of
-from trading_env.parameters import MarketParameters
-from trading_env.policies import Policies, Policy, PolicyError
-from trading_env.scenarios import SCENARIOS, market_parameters
-from trading_env.single import SingleTraderEnv
-from trading_env.units import Units
-from trading_env.vector import VectorTraderEnv
+from trading_env import former_names
+from trading_env._moved import MOVED
+from trading_env.faces.aec import TradingAECEnv
+from trading_env.faces.batched import BatchedGame
+from trading_env.faces.parallel import TradingEnv, market_of
+from trading_env.faces.single import SingleTraderEnv
+from trading_env.faces.vector import VectorTraderEnv
+from trading_env.market.meter import count_timesteps
+from trading_env.market.parameters import MarketParameters
+from trading_env.market.scenarios import SCENARIOS, market_parameters
+from trading_env.market.units import Units
+from trading_env.policies.checks import Policies, Policy, PolicyError
 
 __all__ = [
     "ENV_ID",
@@ -37,6 +39,7 @@ __all__ = [
     "market_parameters",
     "parallel_env",
 ]
+__getattr__ = former_names.keep(__name__, MOVED)
 
 ENV_ID = "NashTrading-v0"
 
@@ -62,6 +65,6 @@ pettingzoo.register("parallel", ENV_ID, entry_point="trading_env:parallel_env")
 pettingzoo.register("aec", ENV_ID, entry_point="trading_env:env")
 gymnasium.register(
     ENV_ID,
-    entry_point="trading_env.single:SingleTraderEnv",
-    vector_entry_point="trading_env.vector:VectorTraderEnv",
+    entry_point="trading_env.faces.single:SingleTraderEnv",
+    vector_entry_point="trading_env.faces.vector:VectorTraderEnv",
 )

@@ -11,8 +11,9 @@ from safetensors.numpy import save_file
 from stable_baselines3.common.callbacks import CallbackList
 
 import trading_env
-from benchmarks.reference_games import Cournot
-from nash_agents import NashDQN, StoredRunError, storage
+from benchmarks.studies.reference_games import Cournot
+from nash_agents import NashDQN, StoredRunError
+from nash_agents.common import storage
 
 SEEN = np.random.default_rng(0).normal([2, 10, 0, 0, 0], 1, (7, 5))
 

@@ -1,0 +1,18 @@
+"""Former module names that still import. `trading_env.former_names` explains the table."""
+
+MOVED = {
+    "cooperative": ["exact.cooperative"],
+    "dense_policy": ["common.dense_policy"],
+    "exact": ["exact.riccati"],
+    "fictitious_play": ["fictitious_play.learner"],
+    "global_seed": ["common.global_seed"],
+    "linear_game": ["exact.linear_game"],
+    "policy_set": ["common.policy_set"],
+    "pumping": ["exact.collusion_plans"],
+    "response": ["fictitious_play.response"],
+    "sb3_bridge": ["bridges.sb3"],
+    "scaled_market": ["common.scaled_market"],
+    "self_play": ["self_play.sb3"],
+    "torchrl_bridge": ["bridges.torchrl"],
+    "torchrl_methods": ["self_play.torchrl"],
+}

@@ -1,0 +1,138 @@
+"""A linear market as a linear-quadratic game, seen by one trader.
+
+Like traders play alike, so the state has one entry for each group, whatever its size. For a trader
+of a given group it is
+
+    x = [1, S − θ, Y, own inventory, summed inventory of the others in each group],
+
+and a linear policy is a row k with ν = k·x.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from trading_env import MarketParameters
+from trading_env.market.dynamics import IMPACT, INVENTORY, PRICE, TIME
+
+ONE, GAP, TRANSIENT, OWN, OTHERS = range(5)
+
+
+class NoEquilibriumError(ValueError):
+    """The exact solver applies, and finds that the game has no solution of its kind."""
+
+
+class NotApplicableError(ValueError):
+    """The market is not one that the exact solver covers."""
+
+
+def require_linear_public(p: MarketParameters, what: str) -> None:
+    reasons = []
+    if p.impact_exponent != 1 and p.transient_impact:
+        shape = "square-root" if p.impact_exponent == 0.5 else "non-linear"
+        reasons.append(f"transient impact is {shape} (impact_exponent={p.impact_exponent:g})")
+    if p.information != "public" and p.n_agents > 1:
+        reasons.append('inventories are hidden (information="private")')
+    if reasons:
+        raise NotApplicableError(
+            f"{what} does not apply here: {' and '.join(reasons)}. It needs impact_exponent=1 and "
+            'information="public", as in the "linear" scenario.'
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPolicy:
+    """ν = rates[step]·x, in market units. `rates` is `[steps, entries of x]`."""
+
+    parameters: MarketParameters
+    rates: np.ndarray
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        p, seen = self.parameters, np.asarray(observations, np.float64)
+        rates = self.rates[np.clip(np.rint(seen[:, TIME] / p.dt).astype(int), 0, p.n_steps - 1)]
+        # The inventory columns of an observation are in the order of x's.
+        held = seen[:, INVENTORY : INVENTORY + rates.shape[1] - OWN]
+        rate = (
+            rates[:, ONE]
+            + rates[:, GAP] * (seen[:, PRICE] - p.mean_price)
+            + rates[:, TRANSIENT] * seen[:, IMPACT]
+            + np.einsum("ij,ij->i", rates[:, OWN : OWN + held.shape[1]], held)
+        )
+        return rate[:, None].astype(np.float32)
+
+
+class Viewpoint:
+    """One step for a trader of `group`, on y = [x, own rate, summed rate of others by group].
+
+    Attributes:
+        transition: x' = transition·y, apart from the price shock.
+        others: how many of each group are not this trader.
+    """
+
+    def __init__(self, p: MarketParameters, group: int) -> None:
+        self.parameters, self.group = p, group
+        self.others = np.array([len(members) for members in p.groups], float)
+        self.others[group] -= 1
+        self.size = size = OTHERS + len(p.groups)
+        decay = math.exp(-p.impact_decay * p.dt)
+        self.transition = move = np.eye(size, size + 1 + len(p.groups))
+        move[TRANSIENT, TRANSIENT] = decay
+        move[TRANSIENT, size:] = p.transient_impact * p.dt
+        move[GAP, GAP] = 1 - p.mean_reversion * p.dt
+        move[GAP, TRANSIENT] = decay - 1
+        move[GAP, size:] = (p.permanent_impact + p.transient_impact) * p.dt
+        move[OWN:, size:] = p.dt * np.eye(size - OWN)
+        self._costs = [
+            p.per_trader(name)[p.groups[group][0]]
+            for name in ("transaction_cost", "urgency", "terminal_penalty")
+        ]
+
+    def action_value(self, step: int, value: np.ndarray) -> np.ndarray:
+        """The symmetric H with yᵀHy = the expected reward of `step` plus x'ᵀ·value·x'."""
+        p, move = self.parameters, self.transition
+        cost, urgency, penalty = self._costs
+        held, change = move[OWN], move[GAP] - np.eye(move.shape[1])[GAP]
+        holding_cost = urgency * p.dt + penalty * (step == p.n_steps - 1)
+        form = np.outer(held, change - holding_cost * held) + move.T @ value @ move
+        form[self.size, self.size] -= cost * p.dt
+        form[ONE, ONE] += p.volatility**2 * p.dt * value[GAP, GAP]
+        return (form + form.T) / 2
+
+    def closed_loop(self, rates: np.ndarray) -> np.ndarray:
+        """The map from x to y when each group plays its row of `rates`, `[groups, entries]`."""
+        groups = np.arange(len(rates))
+        summed = self.others[:, None] * rates
+        # A rival counts this trader among its others, and leaves itself out.
+        summed[:, OWN] = summed[:, OTHERS + self.group]
+        summed[groups, OTHERS + groups] += rates[:, OWN] - rates[groups, OTHERS + groups]
+        summed[:, OTHERS:] *= self.others > 0
+        return np.vstack([np.eye(self.size), rates[self.group], summed])
+
+    def start(self) -> np.ndarray:
+        """E[xxᵀ] at the start of an episode."""
+        p, first = self.parameters, [members[0] for members in self.parameters.groups]
+        mean = p.per_trader("initial_inventory_mean")[first]
+        variance = p.per_trader("initial_inventory_std")[first] ** 2
+        center = np.r_[1, 0, 0, mean[self.group], self.others * mean]
+        market = 0, p.initial_price_std**2, p.initial_impact_std**2
+        spread = np.r_[market, variance[self.group], self.others * variance]
+        return np.outer(center, center) + np.diag(spread)
+
+    def follow(self, rates: np.ndarray) -> tuple[float, float]:
+        """Under `rates`, `[steps, groups, entries]`: the expected return, and the highest rate.
+
+        The highest rate is the largest |mean| + 3 standard deviations over the steps.
+        """
+        p, moments, total, highest = self.parameters, self.start(), 0.0, 0.0
+        for step, rows in enumerate(rates):
+            loop = self.closed_loop(rows)
+            joint = loop @ moments @ loop.T
+            total += np.sum(self.action_value(step, np.zeros_like(moments)) * joint)
+            mean, square = joint[ONE, self.size], joint[self.size, self.size]
+            highest = max(highest, abs(mean) + 3 * math.sqrt(max(square - mean**2, 0)))
+            moments = self.transition @ joint @ self.transition.T
+            moments[GAP, GAP] += p.volatility**2 * p.dt
+        return float(total), float(highest)

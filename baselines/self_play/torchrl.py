@@ -1,0 +1,175 @@
+"""MAPPO and MADDPG from TorchRL's losses: a shared actor, and a critic that sees every trader."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import nn
+
+from baselines.common.dense_policy import layers_of
+from baselines.common.global_seed import borrowed_generators
+from baselines.common.policy_set import PolicySet, Report
+from baselines.self_play.sb3 import OffPolicySettings, OnPolicySettings, SelfPlay, SelfPlaySettings
+from trading_env import TradingEnv
+
+try:
+    from tensordict.nn import (
+        AddStateIndependentNormalScale,
+        InteractionType,
+        TensorDictModule,
+        TensorDictSequential,
+    )
+    from torchrl.data import LazyTensorStorage, ReplayBuffer
+    from torchrl.modules import MLP, IndependentNormal, ProbabilisticActor
+    from torchrl.objectives import ClipPPOLoss, DDPGLoss, SoftUpdate, ValueEstimators
+
+    from baselines.bridges.torchrl import MarketTorchEnv
+except ImportError as error:
+    raise ImportError(
+        f"mappo and maddpg need TorchRL ({error}). In a clone of nash-trading, run: "
+        'pip install ".[torchrl]"   (the extra is nash-trading[torchrl])'
+    ) from error
+
+OBSERVATION, ACTION = ("agents", "observation"), ("agents", "action")
+_CRITIC_ALONE = 0.15  # of a MADDPG run
+_ACTOR_RATE = 0.2  # of MADDPG's learning rate
+_KEYS = {name: ("agents", name) for name in ("reward", "done", "terminated")}
+
+
+def _network(inputs: int, settings: SelfPlaySettings) -> nn.Module:
+    network = MLP(inputs, 1, num_cells=list(settings.layers), activation_class=nn.SiLU)
+    # Traders who start out all leaning one way push the price along, and learn to go on doing so.
+    for parameter in network[-1].parameters():
+        nn.init.zeros_(parameter)
+    return network
+
+
+class _CentralCritic(nn.Module):
+    """Reads a trader's own inputs beside the scaled sum of its rivals'.
+
+    TorchRL's centralised `MultiAgentMLP` gives all who share it one value, which suits teams but
+    not rivals. Rivals' actions carry no gradient, so each trader improves its own return alone.
+    """
+
+    def __init__(self, inputs: int, settings: SelfPlaySettings) -> None:
+        super().__init__()
+        self.network = _network(2 * inputs, settings)
+
+    def forward(self, *inputs: torch.Tensor) -> torch.Tensor:
+        own = torch.cat(inputs, -1)
+        rivals = (own.sum(-2, keepdim=True) - own).detach() / max(1, own.shape[-2] - 1)
+        return self.network(torch.cat([own, rivals], -1))
+
+
+def _episodes(
+    run: SelfPlay, actor: Any, optimizer: torch.optim.Optimizer, settings: SelfPlaySettings
+) -> Iterator[tuple[Any, float]]:
+    """Batches of whole episodes, each with the share of the run that it completes."""
+    env = MarketTorchEnv(run.market, run.n_markets)
+    env.set_seed(run.seed)
+    for index in range(run.episode_batches):
+        with torch.no_grad():
+            data = env.rollout(run.episode_length, actor)
+        shape = data["next", "agents", "reward"].shape
+        for flag in ("done", "terminated"):
+            data["next", "agents", flag] = data["next", flag].unsqueeze(-1).expand(shape)
+        for group in optimizer.param_groups:
+            left = 1 - index / run.episode_batches
+            group["lr"] = settings.learning_rate * group.get("share", 1) * left
+        yield data, (index + 1) / run.episode_batches
+
+
+def mappo(
+    env: TradingEnv, seed: int, budget: int | None, report: Report | None = None, **settings: Any
+) -> PolicySet:
+    """Keyword arguments are `OnPolicySettings`; the budget defaults to 200,000."""
+    s = OnPolicySettings.checked(settings)
+    run = SelfPlay(env, seed, budget or 200_000, s)
+    with borrowed_generators(run.seed):
+        width = run.market.observation_size
+        mean = _network(width, s)
+        spread = AddStateIndependentNormalScale(1, init_value=torch.tensor(s.noise).log().item())
+        moments: Any = [("agents", "loc"), ("agents", "scale")]
+        actor = ProbabilisticActor(
+            TensorDictModule(nn.Sequential(mean, spread), [OBSERVATION], moments),
+            in_keys=moments,
+            out_keys=[ACTION],
+            distribution_class=IndependentNormal,
+            default_interaction_type=InteractionType.RANDOM,  # or rollouts would not explore
+            return_log_prob=True,
+        )
+        critic = TensorDictModule(_CentralCritic(width, s), [OBSERVATION], [("agents", "value")])
+        loss = ClipPPOLoss(actor, critic, entropy_bonus=False, functional=False)
+        loss.set_keys(action=ACTION, value=("agents", "value"), **_KEYS)
+        loss.make_value_estimator(ValueEstimators.GAE, gamma=1.0, lmbda=s.gae_lambda)
+        optimizer = torch.optim.Adam(loss.parameters(), fused=True)
+        size = max(1, s.batch_size // len(env.possible_agents))
+
+        def policies() -> PolicySet:
+            return run.policies(layers_of([mean]), "Clip")
+
+        for data, share in _episodes(run, actor, optimizer, s):
+            with torch.no_grad():
+                data = loss.value_estimator(data).exclude("next").reshape(-1)
+            for _ in range(s.epochs):
+                for rows in torch.randperm(len(data)).split(size):
+                    terms = loss(data[rows])
+                    (terms["loss_objective"] + terms["loss_critic"]).backward()
+                    nn.utils.clip_grad_norm_(loss.parameters(), 1.0)
+                    optimizer.step()
+                    optimizer.zero_grad()
+            if report:
+                report(policies, share)
+    return policies()
+
+
+def maddpg(
+    env: TradingEnv, seed: int, budget: int | None, report: Report | None = None, **settings: Any
+) -> PolicySet:
+    """Keyword arguments are `OffPolicySettings`; the budget defaults to 100,000."""
+    s = OffPolicySettings.checked(settings)
+    run = SelfPlay(env, seed, budget or 100_000, s)
+    with borrowed_generators(run.seed):
+        width = run.market.observation_size
+        network = _network(width, s)
+        actor = TensorDictModule(nn.Sequential(network, nn.Tanh()), [OBSERVATION], [ACTION])
+        value = ("agents", "action_value")
+        critic = TensorDictModule(_CentralCritic(width + 1, s), [OBSERVATION, ACTION], [value])
+        loss = DDPGLoss(actor, critic, delay_value=True)
+        loss.set_keys(state_action_value=value, **_KEYS)
+        loss.make_value_estimator(ValueEstimators.TD0, gamma=1.0)
+        targets = SoftUpdate(loss, tau=s.tau)
+        optimizer = torch.optim.Adam(
+            [
+                {"params": loss.value_network_params.parameters()},
+                {"params": loss.actor_network_params.parameters(), "share": _ACTOR_RATE},
+            ],
+            fused=True,
+        )
+        replay = ReplayBuffer(
+            storage=LazyTensorStorage(min(run.timesteps // 4 + 1000, 200_000)),
+            batch_size=max(1, s.batch_size // len(env.possible_agents)),
+        )
+
+        def noisy(action: torch.Tensor) -> torch.Tensor:
+            return (action + s.noise * torch.randn_like(action)).clamp(-1, 1)
+
+        explore = TensorDictSequential(actor, TensorDictModule(noisy, [ACTION], [ACTION]))
+
+        def policies() -> PolicySet:
+            return run.policies(layers_of([network]), "Tanh")
+
+        for data, share in _episodes(run, explore, optimizer, s):
+            replay.extend(data.select("agents", ("next", "agents")).reshape(-1))
+            for _ in range(max(1, data.numel() // s.timesteps_per_update)):
+                terms = loss(replay.sample())
+                # The actor waits for the critic, whose first guesses can send all traders one way.
+                (terms["loss_value"] + (share > _CRITIC_ALONE) * terms["loss_actor"]).backward()
+                optimizer.step()
+                optimizer.zero_grad()
+                targets.step()
+            if report:
+                report(policies, share)
+    return policies()

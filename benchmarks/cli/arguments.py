@@ -1,0 +1,190 @@
+"""The command line's arguments and error handling. The work, and torch, are in `commands`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+from benchmarks.common.display import say
+
+app = typer.Typer(
+    help="Train traders in a market game, and measure how far they are from equilibrium.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _option(text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, **more)
+
+
+Out = Annotated[Path, _option("The folder to write to.", metavar="DIR")]
+Scenario = Annotated[str, _option("paper, paper-public, fast-reversion, linear or liquidation.")]
+Market = Annotated[
+    list[str] | None,
+    _option("A market parameter, such as n_agents=3. Repeatable.", "--set", metavar="NAME=VALUE"),
+]
+Budget = Annotated[
+    str | None,
+    _option(
+        "Timesteps for training. Default: the method's own.", "--budget", "--timesteps", metavar="N"
+    ),
+]
+Effort = Annotated[float, _option("Multiplies the work that goes into each score.")]
+Overwrite = Annotated[bool, _option("Replace what the folder holds.", "--overwrite")]
+
+
+class _ListCommand(TyperCommand):
+    """Lets `--methods a b` stand for `--methods a --methods b`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        flag = None
+        for word in args:
+            if word.startswith("--"):
+                name = word.partition("=")[0]
+                flag = name if name in ("--methods", "--scenarios", "--set", "--setting") else None
+            elif flag and spread[-1] != flag:
+                spread.append(flag)
+            spread.append(word)
+        return super().parse_args(ctx, spread)
+
+
+@contextmanager
+def _commands(on_interrupt: str = "") -> Iterator[Any]:
+    """The `commands` module, with a user's mistakes shown as a line, not a traceback."""
+    try:
+        yield import_module("benchmarks.cli.commands")
+    except KeyboardInterrupt:
+        say(f"Interrupted. {on_interrupt}", stderr=True)
+        raise typer.Exit(130) from None
+    except (ValueError, TypeError, OSError, ImportError, RuntimeError, MemoryError) as error:
+        if os.environ.get("NASH_TRADING_TRACEBACK"):
+            raise
+        say(f"Error: {error}", stderr=True)
+        raise typer.Exit(1) from None
+
+
+@app.command(cls=_ListCommand)
+def train(
+    out: Out,
+    method: Annotated[
+        str, _option("A built-in or installed name, or module:function.")
+    ] = "nash-dqn",
+    scenario: Scenario = "paper",
+    market: Market = None,
+    setting: Annotated[
+        list[str] | None,
+        _option("A setting of the method, such as learning_rate=0.01.", metavar="NAME=VALUE"),
+    ] = None,
+    seed: int = 0,
+    budget: Budget = None,
+    effort: Effort = 1.0,
+    resume: Annotated[
+        bool, _option("Go on from the folder's last checkpoint.", "--resume")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Train one method, score it, and draw what it learned."""
+    with _commands("Add --resume to the same command to go on from the last checkpoint.") as do:
+        do.train(
+            out,
+            method,
+            scenario,
+            market or [],
+            setting or [],
+            seed,
+            budget,
+            effort,
+            resume,
+            overwrite,
+        )
+
+
+@app.command(cls=_ListCommand)
+def evaluate(
+    target: Annotated[str, typer.Argument(help="A run folder, or module:policy.")],
+    scenario: Annotated[
+        str | None, _option("The market for module:policy. Default: paper.")
+    ] = None,
+    market: Market = None,
+    normalize: Annotated[
+        bool, _option("module:policy is in normalised units.", "--normalize")
+    ] = False,
+    seed: int = 0,
+    effort: Effort = 1.0,
+) -> None:
+    """Score a finished policy, beside the baselines."""
+    with _commands() as do:
+        do.evaluate(target, scenario, market or [], normalize, seed, effort)
+
+
+@app.command(cls=_ListCommand)
+def compare(
+    out: Out,
+    methods: Annotated[
+        list[str] | None,
+        _option(
+            "nash-dqn, nash-dqn-paper, fictitious-play, ppo, sac, mappo, maddpg, idle, twap, solo, "
+            "exact, cooperative, or module:function. Default: nash-dqn fictitious-play twap."
+        ),
+    ] = None,
+    scenarios: Annotated[list[str] | None, _option("One or more. Default: paper.")] = None,
+    seeds: Annotated[int | None, _option("How many, counted from seed 0. Default: 3.")] = None,
+    market: Market = None,
+    budget: Budget = None,
+    effort: Annotated[
+        float | None, _option("Multiplies the work in each score. Default: 1.")
+    ] = None,
+    config: Annotated[
+        Path | None, _option("A TOML file. Flags override it.", metavar="FILE")
+    ] = None,
+    jobs: Annotated[int | None, _option("Runs at once. Default: one for each core.")] = None,
+    scheduler: Annotated[str | None, _option("Send runs to Dask.", metavar="ADDRESS")] = None,
+    overwrite: Overwrite = False,
+    dry_run: Annotated[bool, _option("Check and list the runs only.", "--dry-run")] = False,
+) -> None:
+    """Run methods × scenarios × seeds, and write a report. Finished runs are not repeated."""
+    flags: dict[str, Any] = {
+        "methods": methods,
+        "scenarios": scenarios,
+        "seeds": seeds,
+        "budget": budget,
+    }
+    flags |= {"effort": effort, "jobs": jobs}
+    with _commands("Finished runs are kept; the same command does what is missing.") as do:
+        succeeded = do.compare(out, flags, market or [], config, scheduler, overwrite, dry_run)
+    raise typer.Exit(0 if succeeded else 1)
+
+
+@app.command(cls=_ListCommand)
+def speed(
+    long: Annotated[
+        bool, _option("Also run every long part; this takes an hour.", "--long")
+    ] = False,
+    part: Annotated[
+        list[str] | None,
+        _option("Run only this: envs, scaling, accuracy, cost, games or populations. Repeatable."),
+    ] = None,
+    seeds: Annotated[int, _option("Seeds for the accuracy part.", min=1)] = 5,
+) -> None:
+    """Measure the speed of the envs, and with --long the learners' accuracy and cost."""
+    with _commands():
+        import_module("benchmarks.studies.parts").run(part or [], long, seeds)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a legacy terminal cannot show every name or symbol
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="nash-trading")

@@ -1,0 +1,1 @@
+"""Terminal output, and users' names kept as plain text."""

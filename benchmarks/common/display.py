@@ -1,0 +1,90 @@
+"""Progress bars, messages and tables in the terminal. Text is never read as markup."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskID,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
+from rich.table import Table
+from rich.text import Text
+
+from benchmarks.common.names import printable
+
+_LOG_SECONDS = 15  # between progress lines, where there is no terminal to draw bars in
+
+
+def _console(stderr: bool = False) -> Console:
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+def say(text: str, stderr: bool = False) -> None:
+    _console(stderr).print(printable(text), soft_wrap=True)
+
+
+def show_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(title=Text(printable(title)), title_justify="left")
+    for index, column in enumerate(columns):
+        table.add_column(column, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    _console().print(table)
+
+
+class Display:
+    """A bar for each task in a terminal, and an occasional line in a log."""
+
+    def __init__(self) -> None:
+        self._console = _console()
+        self._progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=self._console,
+            transient=True,
+            disable=not self._console.is_terminal,
+        )
+        self._tasks: dict[str, TaskID] = {}
+
+    def __enter__(self) -> Self:
+        self._progress.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._progress.stop()
+
+    def say(self, text: str) -> None:
+        self._console.print(printable(text), soft_wrap=True)
+
+    def task(self, title: str) -> Callable[[str, float | None], None]:
+        """Add a task, and return the function that updates its stage and its share done."""
+        task = self._tasks[title] = self._progress.add_task(printable(title), total=None)
+        logged = time.monotonic() - _LOG_SECONDS
+
+        def show(stage: str, share: float | None) -> None:
+            nonlocal logged
+            text = printable(f"{title}: {stage}")
+            # Just short of the total, since a bar that has once been full stops its clock.
+            self._progress.update(task, description=text, completed=share or 0, total=1 + 1e-9)
+            if not self._console.is_terminal and time.monotonic() - logged >= _LOG_SECONDS:
+                logged = time.monotonic()
+                self.say(text if share is None else f"{text} {share:.0%}")
+
+        return show
+
+    def drop(self, title: str) -> None:
+        if title in self._tasks:
+            self._progress.remove_task(self._tasks.pop(title))

@@ -1,0 +1,89 @@
+"""The pictures that compare methods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.reporting.plotting import label, log_axis, picture
+from benchmarks.reporting.results import Row, Standing
+from benchmarks.runs.folder import Result
+from benchmarks.scoring.deviation import DeviationTest
+
+GAIN_FLOOR = 1e-5  # a log axis has no place for a gain of zero
+
+
+def efficiency(path: Path, board: Sequence[Standing]) -> None:
+    """Gain against timesteps and seconds: a line for each seed, and a level for each rule."""
+    with picture(path, 11, 4.2) as figure:
+        axes, handles = figure.subplots(1, 2, sharey=True), {}
+        for axis, cost in zip(axes, ("timesteps", "seconds"), strict=True):
+            for index, standing in enumerate(board):
+                style: dict[str, Any] = {"color": f"C{index % 10}", "linewidth": 1.2}
+                if not any(row.result.timesteps for row in standing.rows):
+                    level = max(standing.gain.mean, GAIN_FLOOR)
+                    handles[standing.method] = axis.axhline(level, linestyle="--", **style)
+                    continue
+                for row in standing.rows:
+                    spent = [getattr(point, cost) for point in row.result.curve]
+                    gains = [max(point.gain, GAIN_FLOOR) for point in row.result.curve]
+                    marker = "os^"[index // 10 % 3]
+                    (handles[standing.method],) = axis.plot(
+                        spent, gains, marker=marker, ms=3.5, **style
+                    )
+            axis.set(xscale="log", yscale="log", xlabel=cost)
+            axis.grid(color="0.92")
+            log_axis(axis.xaxis)
+        log_axis(axes[0].yaxis)
+        axes[0].set_ylabel("gain from deviating")
+        figure.legend(handles.values(), map(label, handles), loc="outside right upper")
+
+
+def deviation_histograms(path: Path, test: DeviationTest, a: str, b: str) -> None:
+    with picture(path, 11, 3.6) as figure:
+        sides = (test.a_among_b, label(a), label(b)), (test.b_among_a, label(b), label(a))
+        for axis, (result, lone, crowd) in zip(figure.subplots(1, 2), sides, strict=True):
+            bins = np.histogram_bin_edges(np.r_[result.conforming, result.deviating], 20).tolist()
+            axis.hist(result.conforming, bins, alpha=0.55, label=f"all on {crowd}")
+            axis.hist(result.deviating, bins, alpha=0.55, label=f"one on {lone}")
+            low, high = result.interval
+            axis.set_title(
+                f"equal means: p = {result.p_value:.2g}\n"
+                f"paired difference {result.difference:+.4f}, "
+                f"95% interval [{low:+.4f}, {high:+.4f}]",
+                fontsize=9,
+            )
+            axis.set(xlabel="the trader's mean return in a repeat", ylabel="repeats")
+            axis.margins(y=0.25)
+            axis.legend(loc="upper left")
+
+
+def sweep(path: Path, name: str, series: dict[str, list[tuple[Any, Row]]]) -> None:
+    """Gain, and the loss where there is one, against the swept value: seeds, and their mean."""
+    runs = [run for points in series.values() for run in points]
+    values = list(dict.fromkeys(str(value) for value, _ in runs))
+    if all(isinstance(value, int | float) for value, _ in runs):
+        values = list(dict.fromkeys(map(str, sorted(value for value, _ in runs))))
+    readers: dict[str, Callable[[Result], float | None]] = {
+        "gain from deviating": lambda result: max(result.score.gain, GAIN_FLOOR)
+    }
+    if any(row.result.loss for _, row in runs):
+        readers["Nash-Bellman loss"] = lambda result: result.loss
+    with picture(path, 11, 3.6) as figure:
+        handles, axes = {}, figure.subplots(1, len(readers), squeeze=False)[0]
+        for axis, (title, read) in zip(axes, readers.items(), strict=True):
+            for index, (line, points) in enumerate(series.items()):
+                pairs = [(values.index(str(x)), y) for x, row in points if (y := read(row.result))]
+                if not pairs:
+                    continue
+                xs, ys = np.array(pairs).T
+                axis.plot(xs, ys, ".", color=f"C{index % 10}")
+                means = [ys[xs == x].mean() for x in np.unique(xs)]
+                (handles[line],) = axis.plot(np.unique(xs), means, color=f"C{index % 10}")
+            axis.set(yscale="log", xlabel=label(name), ylabel=title)
+            axis.set_xticks(range(len(values)), map(label, values))
+            log_axis(axis.yaxis)
+        figure.legend(handles.values(), map(label, handles), loc="outside right upper")

@@ -1,0 +1,105 @@
+"""Policies against each other: the paper's deviation test (section 6.5), and cross-play."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from benchmarks.scoring.best_response import replaced
+from benchmarks.scoring.simulation import Draws, lineup, returns
+from nash_agents.common.runtime import choose_seed, one_thread
+from nash_agents.common.validation import whole_number
+from trading_env import Policies, market_of
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """One trader leaves the policy that all others keep.
+
+    Attributes:
+        conforming, deviating: the trader's mean return in each repeat, on the same episodes.
+        p_value: of the paper's test of equal means (Welch's), which ignores that pairing.
+        difference: the mean of deviating − conforming.
+        interval: its paired 95% confidence interval, which resolves far smaller differences.
+    """
+
+    conforming: np.ndarray
+    deviating: np.ndarray
+    p_value: float
+    difference: float
+    interval: tuple[float, float]
+
+    @classmethod
+    def of(cls, conforming: np.ndarray, deviating: np.ndarray) -> Deviation:
+        paired, count = deviating - conforming, len(conforming)
+        difference, margin = float(paired.mean()), margin_of_mean(paired)
+        p_value = float(not difference)
+        if conforming.std() or deviating.std():
+            samples = [(x.mean(), x.std(ddof=1), count) for x in (conforming, deviating)]
+            p_value = stats.ttest_ind_from_stats(*samples[0], *samples[1], equal_var=False).pvalue
+        interval = difference - margin, difference + margin
+        return cls(conforming, deviating, float(p_value), difference, interval)
+
+
+@dataclass(frozen=True)
+class DeviationTest:
+    """`a_among_b`: one trader on A among B, against all on B. `b_among_a`: the reverse."""
+
+    a_among_b: Deviation
+    b_among_a: Deviation
+
+
+def margin_of_mean(sample: np.ndarray) -> float:
+    """Half the width of the 95% t interval for the mean of two or more values."""
+    return float(stats.t.ppf(0.975, len(sample) - 1) * sample.std(ddof=1) / np.sqrt(len(sample)))
+
+
+def deviation_test(
+    env: Any,
+    a: Policies,
+    b: Policies,
+    seed: int | None = 0,
+    *,
+    repeats: int = 100,
+    episodes: int = 1000,
+    agent: str | None = None,
+) -> DeviationTest:
+    """Swap `agent` (by default the first) between two policies, both ways round."""
+    market = market_of(env)
+    p, trader = market.parameters, market.parameters.index_of(agent)
+    repeats, episodes = whole_number("repeats", repeats, 2), whole_number("episodes", episodes, 1)
+    all_a, all_b = lineup(market, a), lineup(market, b)
+    tables = (
+        all_b,
+        replaced(all_b, trader, all_a[trader]),
+        all_a,
+        replaced(all_a, trader, all_b[trader]),
+    )
+    rng, means = np.random.default_rng([choose_seed(seed), 3]), np.zeros((4, repeats))
+    with one_thread():
+        for repeat in range(repeats):
+            for draws in Draws.batches(p, episodes, rng):
+                earned = [returns(p, table, draws, with_luck=True)[trader] for table in tables]
+                means[:, repeat] += np.sum(earned, axis=1) / episodes
+    return DeviationTest(Deviation.of(*means[:2]), Deviation.of(*means[2:]))
+
+
+def cross_play(
+    env: Any, policies: Mapping[str, Policies], seed: int | None = 0, *, episodes: int = 10_000
+) -> dict[str, dict[str, float]]:
+    """`table[row][column]`: the first trader's mean return on `row` among rivals on `column`."""
+    market = market_of(env)
+    p, tables = market.parameters, {name: lineup(market, each) for name, each in policies.items()}
+    episodes = whole_number("episodes", episodes, 1)
+    result = {row: dict.fromkeys(tables, 0.0) for row in tables}
+    with one_thread():
+        for draws in Draws.batches(p, episodes, np.random.default_rng([choose_seed(seed), 4])):
+            for row, own in tables.items():
+                for column, rivals in tables.items():
+                    earned = returns(p, replaced(rivals, 0, own[0]), draws)[0]
+                    result[row][column] += float(earned.sum()) / episodes
+    return result

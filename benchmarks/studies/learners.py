@@ -1,0 +1,183 @@
+"""How near Nash-DQN comes to equilibrium, and at what cost. Times are for `learn` alone."""
+
+from __future__ import annotations
+
+import importlib.util
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from baselines import FictitiousPlay
+from benchmarks.experiments.comparison import compare
+from benchmarks.scoring.score import exploitability
+from benchmarks.studies.reference_games import Cournot, LinearQuadratic
+from benchmarks.workers.training import distance_from_exact
+from nash_agents import NashDQN
+from trading_env import TradingEnv
+
+TARGET_GAIN = 0.069  # of the best policy that the paper's authors published for fast-reversion
+ACCURACY_FOLDER = "runs/accuracy"
+_RUNGS = (10, 14, 20, 28, 40, 56, 80)  # times a power of ten, so each is about √2 of the last
+_LADDER = [rung * 10**power for power in range(2, 6) for rung in _RUNGS]
+_FIRST_RUNG: dict[Any, int] = {NashDQN: 4_000, FictitiousPlay: 56_000}
+_COST_SEEDS = 3
+
+
+def _cells(timesteps: float, seconds: float) -> list[str]:
+    return [f"{timesteps:,.0f}", f"{seconds:.2f}"]
+
+
+def _train(model: Any) -> tuple[Any, list[str]]:
+    """The trained model, and its timesteps and seconds as cells."""
+    start = time.perf_counter()
+    model.learn()
+    return model, _cells(model.num_timesteps, time.perf_counter() - start)
+
+
+def _distance(env: TradingEnv, model: NashDQN) -> str:
+    distance = distance_from_exact(env, model.policies())
+    return "" if distance is None else f"{distance:.2%}"
+
+
+def accuracy(seeds: int) -> Iterator[list[str]]:
+    """Default settings. Runs in `ACCURACY_FOLDER` are kept; remove it to measure afresh."""
+    yield ["scenario", "seed", "gain", "from exact", "timesteps", "seconds"]
+    scenarios = ["linear", "paper-public", "fast-reversion", "paper", "liquidation"]
+    done = compare(
+        ACCURACY_FOLDER, methods="nash-dqn", scenarios=scenarios, seeds=seeds, curve_points=0
+    )
+    for title, reason in done.failed.items():
+        raise RuntimeError(f"{title}: {reason}")
+    for row in done.rows:
+        spec, result = row.spec, row.result
+        distance = "" if result.distance is None else f"{result.distance:.2%}"
+        spent = f"{result.timesteps:,}", f"{result.seconds:.0f}"
+        yield [spec.scenario, str(spec.seed), f"{result.score.gain:.5f}", distance, *spent]
+
+
+def cost() -> Iterator[list[str]]:
+    """Whole runs at rising budgets, until a learner's gain is at most `TARGET_GAIN`.
+
+    The last rows give each learner's median over seeds of what that run took, and their ratio.
+    """
+    yield ["learner", "seed", "gain", "timesteps", "seconds"]
+    env = TradingEnv("fast-reversion")
+    costs: dict[Any, list[tuple[int, float]]] = {learner: [] for learner in _FIRST_RUNG}
+
+    def run(learner: Any, seed: int, budget: int) -> tuple[float, tuple[int, float], list[str]]:
+        model, start = learner(env, seed), time.perf_counter()
+        model.learn(budget)
+        spent = model.num_timesteps, time.perf_counter() - start
+        # A gain is a lower bound, so a quick search is enough to fail a run, but not to pass one.
+        gain = exploitability(env, model.policies(), seed, effort=0.15).gain
+        if gain <= TARGET_GAIN:
+            gain = exploitability(env, model.policies(), seed).gain
+        return gain, spent, [learner.KIND, str(seed), f"{gain:.4f}", *_cells(*spent)]
+
+    for seed in range(_COST_SEEDS):
+        yield run(NashDQN, seed, 50_000)[2]
+        for learner, first in _FIRST_RUNG.items():
+            for budget in _LADDER[_LADDER.index(first) :]:
+                gain, spent, row = run(learner, seed, budget)
+                yield row
+                if gain <= TARGET_GAIN:
+                    costs[learner].append(spent)
+                    break
+            else:
+                raise RuntimeError(f"{learner.KIND} never reached a gain of {TARGET_GAIN}.")
+    medians = {learner: np.median(spent, axis=0) for learner, spent in costs.items()}
+    for learner, median in medians.items():
+        yield [learner.KIND, "median", "", *_cells(*median)]
+    yield ["ratio", "", "", *(f"{x:.1f}" for x in medians[FictitiousPlay] / medians[NashDQN])]
+
+
+def _mean_return(env: Any, model: NashDQN | None, episodes: int = 200) -> str:
+    """Of the model's policies, or of uniform random play, with its standard error."""
+    totals = np.zeros(episodes)
+    for index, agent in enumerate(env.possible_agents):
+        env.action_space(agent).seed(index)
+    for episode in range(episodes):
+        seen, _ = env.reset(seed=episode)
+        while env.agents:
+            random = {agent: env.action_space(agent).sample() for agent in env.agents}
+            seen, rewards, *_ = env.step(model.predict(seen)[0] if model else random)
+            totals[episode] += np.mean(list(rewards.values()))
+    return f"{totals.mean():.1f} ± {totals.std(ddof=1) / np.sqrt(episodes):.1f}"
+
+
+def games() -> Iterator[list[str]]:
+    """Default settings throughout, but for the discounts that define the continuing game."""
+    yield ["game", "from exact", "timesteps", "seconds"]
+    discounts = (0.8, 0.9, 0.95)
+    known: dict[str, Cournot | LinearQuadratic] = {
+        "Cournot, costs 1, 2, 3": Cournot(),
+        "Cournot, one firm at capacity and one idle": Cournot((1, 4, 9), capacity=4),
+        **{f"linear-quadratic, draw {draw}": LinearQuadratic(draw) for draw in range(3)},
+        "linear-quadratic, continuing": LinearQuadratic(3, (1, 2, 3), discount=discounts),
+    }
+    for name, game in known.items():
+        given = getattr(game, "discount", None)
+        discount = given and dict(zip(game.possible_agents, given, strict=True))
+        model, spent = _train(NashDQN(game, 0, discount=discount))
+        yield [name, f"{game.error(model.policies()):.2%}", *spent]
+    markets = {
+        "linear, two groups": TradingEnv(
+            "linear", urgency=[0.02, 0.02, 0, 0, 0], transaction_cost=[0.1, 0.1, 0.15, 0.15, 0.15]
+        ),
+        "linear, prices × 20 and inventories × 500": TradingEnv("linear", **rescaled(20, 500)),
+    }
+    for name, env in markets.items():
+        model, spent = _train(NashDQN(env, 0))
+        yield [name, _distance(env, model), *spent]
+    if importlib.util.find_spec("mpe2"):
+        spread = importlib.import_module("mpe2.simple_spread_v4").parallel_env(
+            continuous_actions=True
+        )
+        model, spent = _train(NashDQN(spread, 0))
+        returns = f"return {_mean_return(spread, model)}, random {_mean_return(spread, None)}"
+        yield ["mpe2 simple_spread", returns, *spent]
+
+
+def rescaled(price: float, quantity: float) -> dict[str, Any]:
+    """The parameters of the `linear` market in other units of money and of the asset."""
+    p = TradingEnv("linear").parameters
+    factors = {
+        price: ("mean_price", "volatility", "initial_price_std", "initial_impact_std"),
+        quantity: ("initial_inventory_std", "max_rate"),
+        price / quantity: (
+            "permanent_impact",
+            "transient_impact",
+            "transaction_cost",
+            "terminal_penalty",
+        ),
+    }
+    return {name: getattr(p, name) * factor for factor, names in factors.items() for name in names}
+
+
+def populations() -> Iterator[list[str]]:
+    """`linear` with both impacts scaled by 5/N. The last two columns use one fixed batch size."""
+    yield ["traders", "from exact", "timesteps", "seconds", "ms per update", "tensor MB per update"]
+    for traders in (5, 50, 500):
+        impacts: dict[str, Any] = {
+            "permanent_impact": 0.25 / traders,
+            "transient_impact": 0.1 / traders,
+        }
+        env = TradingEnv("linear", n_agents=traders, **impacts)
+        model, spent = _train(NashDQN(env, 0))
+        yield [str(traders), _distance(env, model), *spent, *_update_cost(env)]
+
+
+def _update_cost(env: TradingEnv) -> list[str]:
+    from torch.autograd.graph import saved_tensors_hooks
+
+    updates, sizes = 200, []
+    model = NashDQN(env, 0, batch_size=64, updates=updates)
+    start = time.perf_counter()
+    with saved_tensors_hooks(lambda x: (sizes.append(x.nbytes), x.detach())[1], lambda x: x):  # type: ignore[func-returns-value]
+        model.learn(2000)
+    return [
+        f"{1e3 * (time.perf_counter() - start) / updates:.1f}",
+        f"{sum(sizes) / updates / 1e6:.1f}",
+    ]

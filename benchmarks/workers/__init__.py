@@ -1,0 +1,1 @@
+"""Carrying out runs: here, in processes of their own, or on a cluster."""

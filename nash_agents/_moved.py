@@ -1,0 +1,53 @@
+"""Former module names that still import, since programs and pickles hold them.
+
+Each maps to where its content went: `"new.module"` for all that is in that module, and
+`"Old=new.module:New"` for one renamed thing.
+"""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+
+MOVED = {
+    "adamw": ["training.adamw"],
+    "advantage": ["model.advantage"],
+    "calibration": ["games.probe", "Calibration=games.probe:Probe"],
+    "callbacks": ["common.callbacks"],
+    "clock": [
+        "model.time_varying",
+        "Clock=model.time_varying:TimeFeature",
+        "Clocked=model.time_varying:TimeVaryingNetwork",
+    ],
+    "conversion": ["training.conversion"],
+    "divergence": ["training.divergence"],
+    "exploration": ["training.exploration"],
+    "game": ["games.game"],
+    "history": ["training.history"],
+    "learner": ["common.learner"],
+    "networks": ["common.networks"],
+    "policy": ["model.policy"],
+    "q_function": ["model.q_function", "Team=model.q_function:AgentNetworks"],
+    "refinement": ["refinement.descent"],
+    "replay": ["training.replay"],
+    "runtime": ["common.runtime"],
+    "sampling": ["games.sampling"],
+    "scaling": ["games.scaling"],
+    "schedule": ["training.schedule", "haste_of=training.schedule:speedup_of"],
+    "soap": ["common.soap"],
+    "storage": ["common.storage"],
+    "update": ["training.update"],
+    "validation": ["common.validation"],
+}
+
+
+def keep_former_names() -> None:
+    """Fill each former module now. They need nothing that the package has not imported."""
+    for name, homes in MOVED.items():
+        module = sys.modules.setdefault(f"nash_agents.{name}", ModuleType(f"nash_agents.{name}"))
+        setattr(sys.modules["nash_agents"], name, module)
+        for home in homes:
+            old, _, place = home.rpartition("=")
+            path, _, new = place.partition(":")
+            content = vars(import_module(f"nash_agents.{path}"))
+            for key, value in {old: content[new]}.items() if old else content.items():
+                vars(module).setdefault(key, value)

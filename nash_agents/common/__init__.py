@@ -1,0 +1,1 @@
+"""What other packages may import too: networks, SOAP, storage and checked settings."""

@@ -1,0 +1,131 @@
+"""The stored form of a model: one safetensors file with a JSON header, replaced atomically."""
+
+from __future__ import annotations
+
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from nash_agents.common.migrations import migrated
+
+FORMAT_VERSION = 2
+MODEL_FILE = "model.safetensors"
+_LIBRARIES = ("nash-trading", "torch", "numpy", "gymnasium", "pettingzoo", "stable-baselines3")
+
+Folder = str | os.PathLike[str]
+Arrays = dict[str, np.ndarray]
+
+
+class StoredRunError(ValueError):
+    """A stored file cannot be read."""
+
+
+def versions() -> dict[str, str]:
+    """The installed versions of the libraries that a result depends on."""
+    found = {}
+    for name in _LIBRARIES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found
+
+
+def env_config(env: Any) -> dict[str, Any] | None:
+    """The env's `config` attribute, if it is plain JSON. Tools rebuild the env from it."""
+    try:
+        config = json.loads(json.dumps(getattr(env, "config", None)))
+    except (TypeError, ValueError):
+        return None
+    return config if isinstance(config, dict) else None
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """After a crash or a full disk, `path` holds either its old content or all of the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def check_format(path: Path, header: Any) -> None:
+    version = header.get("format") if isinstance(header, dict) else None
+    if type(version) is not int or version < 1:
+        raise StoredRunError(f"{path} was not written by nash-trading: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise StoredRunError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade nash-trading."
+        )
+
+
+def _checksum(header: str, arrays: Mapping[str, np.ndarray]) -> str:
+    checksum = zlib.crc32(header.encode())
+    for name in sorted(arrays):
+        checksum = zlib.crc32(arrays[name].tobytes(), checksum)
+    return str(checksum)
+
+
+def save_model(folder: Folder, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
+    text = json.dumps({"format": FORMAT_VERSION, "kind": kind, "versions": versions(), **header})
+    arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+    content = save(arrays, {"header": text, "crc32": _checksum(text, arrays)})
+    write_atomically(Path(folder) / MODEL_FILE, content)
+
+
+def load_model(folder: Folder, kind: str | None = None) -> tuple[dict[str, Any], Arrays]:
+    """The header and arrays in `folder`, which must be of `kind` if that is given."""
+    path = Path(folder) / MODEL_FILE
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no saved model in {folder}: {path} does not exist.")
+    try:
+        with safe_open(path, "numpy") as file:
+            notes, names = file.metadata() or {}, file.keys()
+            arrays = {name: file.get_tensor(name) for name in names}
+        header = json.loads(notes.get("header", "null"))
+    except (SafetensorError, ValueError, TypeError) as error:
+        raise StoredRunError(f"{path} is truncated or damaged: {error}") from None
+    check_format(path, header)
+    if notes.get("crc32") != _checksum(notes["header"], arrays):
+        raise StoredRunError(f"{path} is damaged: its content does not match its checksum.")
+    if kind is not None and header["kind"] != kind:
+        raise StoredRunError(f"{path} holds a {header['kind']} model, not a {kind} model.")
+    return migrated(header, arrays)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name `path` in any error that comes from content of the wrong shape."""
+    try:
+        yield
+    except StoredRunError:
+        raise
+    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise StoredRunError(f"{path} has unexpected content: {error!r}") from error
+
+
+def prefixed(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}/{name}": value for name, value in values.items()}
+
+
+def under(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `prefixed`: the entries below `prefix`, with it taken off."""
+    start = f"{prefix}/"
+    return {name.removeprefix(start): x for name, x in values.items() if name.startswith(start)}

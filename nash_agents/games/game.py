@@ -1,0 +1,164 @@
+"""The shape of a game: its players, their spaces, and which of them are interchangeable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from pettingzoo import AECEnv
+
+from nash_agents.common.validation import plain, suggest
+
+
+@dataclass(frozen=True)
+class Group:
+    """Interchangeable players. Bounds are flat, and None where there is no bound."""
+
+    agents: list[Any]
+    observation_shape: list[int]
+    action_shape: list[int]
+    low: list[float | None]
+    high: list[float | None]
+
+    @property
+    def observation_size(self) -> int:
+        return math.prod(self.observation_shape)
+
+    @property
+    def action_size(self) -> int:
+        return len(self.low)
+
+
+class Game:
+    """Players lie on one axis, group after group, with features zero-padded to the widest."""
+
+    def __init__(self, groups: Sequence[Group], possible_agents: Sequence[Any]) -> None:
+        self.groups = list(groups)
+        self.possible_agents = list(possible_agents)
+        self.agents = [agent for group in groups for agent in group.agents]
+        self.group_of = [number for number, group in enumerate(groups) for _ in group.agents]
+        ends = np.cumsum([len(group.agents) for group in groups]).tolist()
+        self.slices = [slice(end - len(g.agents), end) for g, end in zip(groups, ends, strict=True)]
+        self.observation_size = max(group.observation_size for group in groups)
+        self.action_size = max(group.action_size for group in groups)
+
+    @classmethod
+    def of(cls, env: Any, groups: Sequence[Sequence[Hashable]] | None = None) -> Game:
+        """Read a parallel env. Without `groups`, those in its `agent_groups` attribute count."""
+        if isinstance(env, AECEnv):
+            raise TypeError(
+                "Nash-DQN needs simultaneous moves, and this is a turn-based (AEC) env. Use the "
+                "env's parallel_env(), or pettingzoo.utils.aec_to_parallel(env)."
+            )
+        if not getattr(env, "possible_agents", None) or not callable(env.action_space):
+            raise TypeError(
+                "Expected a PettingZoo parallel env with possible_agents; "
+                f"got {type(env).__name__}."
+            )
+        agents = list(env.possible_agents)
+        alone = {agent: _group_of_one(env, agent) for agent in agents}
+        declared = groups is None
+        if groups is None:
+            groups = getattr(env, "agent_groups", [])
+        merged = []
+        for members in _partition(agents, groups):
+            first = replace(alone[members[0]], agents=[])
+            odd = [a for a in members if replace(alone[a], agents=[]) != first]
+            if odd and declared:  # a wrapper has made the env's like players unlike
+                merged += [alone[agent] for agent in members]
+            elif odd:
+                raise ValueError(
+                    f"{members[0]} and {odd[0]} are in one group, but their spaces differ."
+                )
+            else:
+                merged.append(replace(alone[members[0]], agents=members))
+        return cls(merged, agents)
+
+    def index_of(self, agent: Any) -> int:
+        """A player's position on the players axis; None stands for the env's first agent."""
+        if agent is None:
+            agent = self.possible_agents[0]
+        if agent not in self.agents:
+            raise ValueError(f"Unknown agent {agent!r}. {suggest(agent, map(str, self.agents))}")
+        return self.agents.index(agent)
+
+    def check_discount(self, discount: Any, shared: bool) -> None:
+        """Refuse discounts by agent that leave one out, or that differ within shared networks."""
+        if not isinstance(discount, dict):
+            return
+        names = [str(agent) for agent in self.agents]
+        for name in discount.keys() - set(names):
+            raise ValueError(f"Unknown agent {name!r} in discount. {suggest(name, names)}")
+        for name in names:
+            if name not in discount:
+                raise ValueError(f"Setting discount has no value for {name}.")
+        for group in self.groups:
+            if shared and len({discount[str(agent)] for agent in group.agents}) > 1:
+                raise ValueError(
+                    f"Discounts differ within the group of {group.agents[0]}, which shares its "
+                    "networks. Split the group, or set share_networks=False."
+                )
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper action bounds, each `[players, action]`. Padding is fixed at zero."""
+        low, high = np.zeros((2, len(self.agents), self.action_size))
+        for group, span in zip(self.groups, self.slices, strict=True):
+            low[span, : group.action_size] = [-np.inf if x is None else x for x in group.low]
+            high[span, : group.action_size] = [np.inf if x is None else x for x in group.high]
+        return low, high
+
+    def to_json(self) -> dict[str, Any]:
+        return plain({"groups": [asdict(g) for g in self.groups], "agents": self.possible_agents})
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> Game:
+        def names(stored: list[Any]) -> list[Any]:
+            return [tuple(name) if isinstance(name, list) else name for name in stored]
+
+        groups = [Group(**group | {"agents": names(group["agents"])}) for group in data["groups"]]
+        return cls(groups, names(data["agents"]))
+
+
+def _group_of_one(env: Any, agent: Any) -> Group:
+    observations, actions = env.observation_space(agent), env.action_space(agent)
+    if not isinstance(actions, Box) or actions.dtype is None or actions.dtype.kind != "f":
+        raise TypeError(
+            f"The action space of {agent} is {actions}. Nash-DQN's advantage is quadratic in the "
+            "actions, so they must be continuous: a Box of floats."
+        )
+    if not isinstance(observations, Box):
+        raise TypeError(
+            f"The observation space of {agent} is {observations}. Nash-DQN needs a Box; "
+            "gymnasium.spaces.flatten turns other spaces into one."
+        )
+
+    def finite(bounds: np.ndarray) -> list[float | None]:
+        # Envs often write "unbounded" as the largest float32.
+        return [x if abs(x) < 1e30 else None for x in bounds.ravel().tolist()]
+
+    shapes = list(observations.shape), list(actions.shape)
+    return Group([agent], *shapes, finite(actions.low), finite(actions.high))
+
+
+def _partition(agents: list[Any], groups: Any) -> list[list[Any]]:
+    """`groups`, then a group of one for every agent that they leave out."""
+    lists = list(groups.values()) if isinstance(groups, dict) else list(groups)
+    free = dict.fromkeys(agents)
+    for members in lists:
+        if not isinstance(members, list | tuple) or not members:
+            raise ValueError(f"groups must be non-empty lists of agents; got {members!r}.")
+        for agent in members:
+            if agent in free:
+                del free[agent]
+            elif agent in agents:
+                raise ValueError(f"{agent} appears in groups more than once.")
+            else:
+                hint = suggest(agent, map(str, agents))
+                raise ValueError(f"Unknown agent {agent!r} in groups. {hint}")
+    return [list(members) for members in lists] + [[agent] for agent in free]

@@ -1,0 +1,1 @@
+"""V, the advantage and the policy."""

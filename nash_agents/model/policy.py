@@ -1,0 +1,36 @@
+"""A learned policy as a plain callable on NumPy arrays."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+import torch
+from torch import nn
+
+from nash_agents.games.game import Game
+from nash_agents.games.scaling import Scaling
+
+
+class NetworkPolicy:
+    """A frozen copy of a network, from `[batch, features]` to `[batch, action]` in env units."""
+
+    def __init__(self, network: nn.Module, game: Game, player: int, scaling: Scaling) -> None:
+        group = game.groups[game.group_of[player]]
+        self._network = copy.deepcopy(network).cpu().requires_grad_(False)
+        self._observation_shape, self._action_shape = group.observation_shape, group.action_shape
+        seen = scaling.observation_center, scaling.observation_scale
+        done = scaling.action_center, scaling.action_scale, *game.bounds
+        self._center, self._scale = (x[player, : group.observation_size].astype("f") for x in seen)
+        self._action = [x[player, : group.action_size].astype("f") for x in done]
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        seen, size = np.asarray(observations, np.float32), len(self._center)
+        if list(seen.shape[1:]) not in ([size], self._observation_shape) or not seen.ndim:
+            raise ValueError(
+                f"The policy takes observations of shape [batch, {size}]; got {seen.shape}."
+            )
+        scaled = (seen.reshape(-1, size) - self._center) / self._scale
+        output = self._network.forward(torch.from_numpy(np.ascontiguousarray(scaled))).numpy()
+        center, scale, low, high = self._action
+        return (center + scale * output).clip(low, high).reshape(len(seen), *self._action_shape)

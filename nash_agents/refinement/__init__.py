@@ -1,0 +1,1 @@
+"""The second stage: descent on exploitability, from paired episodes."""

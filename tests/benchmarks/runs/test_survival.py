@@ -1,0 +1,133 @@
+"""Real processes, stopped the ways that they really are."""
+
+import json
+import os
+import resource
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import benchmarks
+from baselines import FictitiousPlay
+from nash_agents import NashDQN
+from nash_agents.common import storage
+
+OFTEN = {"NASH_TRADING_CHECKPOINT_SECONDS": "0"}
+SEEN = np.random.default_rng(0).normal([2, 10, 0, 0, 0], 1, (7, 5))
+FIXTURES = Path(__file__).parents[1] / "stored_runs"
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def checkpointed(folder):
+    return (
+        storage.load_model(folder)[0]["timesteps"] if (folder / "model.safetensors").exists() else 0
+    )
+
+
+def restore_ctrl_c():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
+
+
+@pytest.mark.parametrize(
+    ("method", "kind", "budget"),
+    [("nash-dqn", NashDQN, 5000), ("fictitious-play", FictitiousPlay, 12_000)],
+)
+def test_after_ctrl_c_and_kill_resume_ends_with_the_unbroken_policy(
+    cli, invoke, tmp_path, method, kind, budget
+):
+    out = tmp_path / "run"
+    command = "train", "--method", method, "--budget", budget, "--effort", 0.01, "--resume"
+    for ending in (signal.SIGINT, signal.SIGKILL):
+        process = cli.start(*command, "--out", out, env=OFTEN, preexec_fn=restore_ctrl_c)
+        reached = checkpointed(out)
+        wait_for(lambda reached=reached: checkpointed(out) > reached)
+        if ending == signal.SIGKILL:
+            process.send_signal(signal.SIGSTOP)
+            code, output = invoke(*command, "--out", out)
+            assert code == 1 and "in use by another process" in output
+        process.send_signal(ending)
+        output = process.communicate()[0]
+        assert process.returncode == (130 if ending == signal.SIGINT else -9)
+        assert "Traceback" not in output and kind.load(out).progress < 1
+    assert invoke(*command, "--out", out)[0] == invoke(*command, "--out", "whole")[0] == 0
+    assert (kind.load(out).policy()(SEEN) == kind.load("whole").policy()(SEEN)).all()
+    resumed, whole = (json.loads(Path(x, "result.json").read_text()) for x in (out, "whole"))
+    assert (resumed["score"], resumed["timesteps"]) == (whole["score"], whole["timesteps"])
+
+
+def test_a_write_that_runs_out_of_room_leaves_the_checkpoint_whole(cli, tmp_path):
+    def little_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000))
+
+    # The replay buffer, and with it the checkpoint, grows until it no longer fits.
+    code, output = cli(
+        "train", "--budget", 20_000, "--out", tmp_path, env=OFTEN, preexec_fn=little_room
+    )
+    assert code == 1 and "model.safetensors" in output and "too large" in output
+    assert 0 < NashDQN.load(tmp_path).progress < 1
+    assert not list(tmp_path.glob(".*.partial"))
+
+
+def test_a_killed_comparison_keeps_its_runs_and_its_workers_end(cli, tmp_path):
+    (tmp_path / "slow.py").write_text(
+        "import os, pathlib, time\n"
+        "def method(env, seed, budget):\n"
+        "    if not os.path.exists('pid'):\n"
+        "        pathlib.Path('pid').write_text(str(os.getpid()))\n"
+        "        time.sleep(200)\n"
+        "    return lambda seen: 0 * seen[:, :1]\n"
+    )
+    command = "compare", "--methods", "twap", "slow:method", "--seeds", 1, "--jobs", 1
+    command += "--effort", 0.01, "--out", "out"
+    process = cli.start(*command, cwd=tmp_path)
+    wait_for(lambda: (tmp_path / "pid").exists() and (tmp_path / "pid").read_text())
+    process.kill()
+    process.communicate()
+    (finished,) = tmp_path.glob("out/runs/*/result.json")
+    written = os.stat(finished).st_mtime_ns
+    code, output = cli(*command, cwd=tmp_path)  # the old worker would still hold its run's lock
+    assert code == 0 and "1 of 2 runs are already done" in output
+    assert os.stat(finished).st_mtime_ns == written
+    assert len((tmp_path / "out/results.csv").read_text().splitlines()) == 3
+
+
+@pytest.mark.parametrize(
+    "name", ["nash-dqn", "nash-dqn-refined", "nash-dqn-paper", "fictitious-play", "ppo"]
+)
+def test_runs_stored_in_format_1_still_open_and_act_the_same(name):
+    from benchmarks.runs.folder import RunFolder
+
+    folder, expected = (
+        FIXTURES / "format-1" / name,
+        json.loads((FIXTURES / "format-1/actions.json").read_text()),
+    )
+    _, policies = benchmarks.open_policies(folder)
+    for agent, actions in expected[name].items():
+        assert policies[agent](np.array(expected["observations"])).ravel() == pytest.approx(
+            actions, rel=1e-4, abs=1e-5
+        )
+    assert RunFolder(folder).spec().method == name.removesuffix("-refined")
+    assert RunFolder(folder).result().timesteps > 0
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('{"format": 1, "sp', "truncated"),
+        ('{"format": 99}', "newer"),
+        ('{"format": 1}', "unexpected"),
+    ],
+)
+def test_an_unreadable_run_file_is_named(invoke, content, cause):
+    Path("run.json").write_text(content)
+    code, output = invoke("evaluate", ".")
+    assert code == 1 and "run.json" in output and cause in output

@@ -1,0 +1,55 @@
+"""The whole game, many markets at once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from trading_env.market.parameters import MarketParameters
+from trading_env.market.running import NO_REWARD, Market, as_numbers
+
+
+class BatchedGame:
+    """Independent markets that start and end together. There is no autoreset.
+
+    Observations are `[markets, traders, features]`, actions `[markets, traders, 1]`, and rewards,
+    flags and info entries `[markets, traders]`. The spaces are one trader's.
+    """
+
+    def __init__(self, parameters: MarketParameters, n_markets: int, normalize: bool) -> None:
+        self.n_markets = parameters.check_batch(n_markets)
+        self.market = Market(parameters, n_markets, normalize)
+        self.parameters = parameters
+        self.possible_agents = parameters.agents
+        self.observation_space = self.market.observation_space()
+        self.action_space = self.market.action_space()
+
+    def reset(
+        self, seed: int | None = None, options: Mapping[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Start every market. An option holds one value for all markets, or one for each."""
+        self.market.reset(seed, options)
+        info = {key: value.T for key, value in self.market.info(NO_REWARD).items()}
+        return self.market.observe(order="F").T, info
+
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """Return observations, rewards, terminations, truncations and info."""
+        market, shape = self.market, (self.n_markets, self.parameters.n_agents)
+        market.check_running()
+        rates = as_numbers(actions, (*shape, 1), "the traders").T.astype(np.float64, order="C")
+        parts = market.step(rates)
+        return (
+            market.observe(order="F").T,
+            parts.total.T.copy(),
+            np.full(shape, market.done),
+            np.zeros(shape, bool),
+            {key: value.T for key, value in market.info(parts).items()},
+        )
+
+    def state(self) -> np.ndarray:
+        """The full Markov states, `[markets, 4 + traders]`."""
+        return self.market.full_state()

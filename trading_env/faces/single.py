@@ -1,0 +1,65 @@
+"""The Gymnasium face: one trader against fixed rivals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from trading_env.faces import rendering
+from trading_env.faces.opponents import SingleTraderMarket
+from trading_env.market.dynamics import RewardParts
+from trading_env.market.running import NO_REWARD
+from trading_env.market.scenarios import market_parameters
+from trading_env.policies.checks import Policies
+
+
+class SingleTraderEnv(gymnasium.Env):
+    """Play `agent` against `opponents`: one policy, one for each rival by name, or TWAP if None.
+
+    The other arguments are those of `TradingEnv`.
+    """
+
+    metadata = dict(rendering.METADATA)
+
+    def __init__(
+        self,
+        scenario: str = "paper",
+        *,
+        opponents: Policies | None = None,
+        agent: str = "trader_0",
+        normalize: bool = False,
+        render_mode: str | None = None,
+        **overrides: Any,
+    ) -> None:
+        self.parameters = market_parameters(scenario, **overrides)
+        self.trader = SingleTraderMarket(self.parameters, None, normalize, agent, opponents)
+        self.units = self.trader.market.units
+        self.render_mode = rendering.prepare(self.trader.market, render_mode)
+        self.observation_space = self.trader.market.observation_space()
+        self.action_space = self.trader.market.action_space()
+
+    @property
+    def seat(self) -> SingleTraderMarket:
+        """Another name for `trader`."""
+        return self.trader
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, float]]:
+        super().reset(seed=seed)
+        self.trader.market.rng = self.np_random
+        self.trader.market.reset(None, options)
+        return self.trader.observe(), self._info(NO_REWARD)
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, float]]:
+        parts = self.trader.step(action)
+        done = self.trader.market.done
+        return self.trader.observe(), parts.total.item(), done, False, self._info(parts)
+
+    def _info(self, parts: RewardParts) -> dict[str, float]:
+        return {key: float(value) for key, value in self.trader.info(parts).items()}
+
+    def render(self) -> Any:
+        return rendering.render(self.trader.market, self.render_mode)

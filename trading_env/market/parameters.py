@@ -1,0 +1,171 @@
+"""The market's parameters, their limits, and the groups of like traders."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from trading_env.names import unknown_name
+
+MAX_AGENTS = 100_000
+MAX_STEPS = 100_000
+MAX_MAGNITUDE = 1e12
+MAX_OBSERVATION_CELLS = 100_000_000
+
+Real = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+NonNegative = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE)]
+Positive = Annotated[float, Field(ge=1 / MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+
+PER_TRADER = (
+    "transaction_cost",
+    "terminal_penalty",
+    "urgency",
+    "initial_inventory_mean",
+    "initial_inventory_std",
+)
+
+
+class MarketParameters(BaseModel):
+    """Everything that defines a market. The defaults are Table 1 of the paper.
+
+    Symbols: n_agents N, horizon T, n_steps M, mean_reversion κ, mean_price θ, volatility σ,
+    permanent_impact η, transient_impact γ, impact_decay ρ, impact_exponent α,
+    transaction_cost b1, terminal_penalty b2, urgency b3.
+    The names in `PER_TRADER` take one number, or one for each trader.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    n_agents: int = Field(5, ge=1, le=MAX_AGENTS)
+    horizon: Positive = 5.0
+    n_steps: int = Field(10, ge=1, le=MAX_STEPS)
+    mean_reversion: NonNegative = 0.1
+    mean_price: Real = 10.0
+    volatility: NonNegative = 0.01
+    permanent_impact: NonNegative = 0.05
+    transient_impact: NonNegative = 0.02
+    impact_decay: NonNegative = 0.5
+    impact_exponent: float = Field(0.5, gt=0, le=2)
+    transaction_cost: NonNegative | tuple[NonNegative, ...] = 0.1
+    terminal_penalty: NonNegative | tuple[NonNegative, ...] = 0.1
+    urgency: NonNegative | tuple[NonNegative, ...] = 0.0
+    initial_inventory_mean: Real | tuple[Real, ...] = 0.0
+    initial_inventory_std: NonNegative | tuple[NonNegative, ...] = math.sqrt(50)
+    initial_price_std: NonNegative = 0.3157
+    initial_impact_std: NonNegative = 0.05
+    max_rate: Positive = 20.0
+    information: Literal["private", "public"] = "private"
+
+    @classmethod
+    def checked(cls, values: dict[str, Any]) -> MarketParameters:
+        """Build from `values`, or raise a ValueError that names the faulty parameter."""
+        for name in values:
+            if name not in cls.model_fields:
+                raise unknown_name("market parameter", name, cls.model_fields)
+        try:
+            return cls(**values)
+        except ValidationError as error:
+            # A number-or-list field fails once for each form; the deepest complaint fits best.
+            first = error.errors()[0]["loc"][:1]
+            fault = max(
+                (e for e in error.errors() if e["loc"][:1] == first), key=lambda e: len(e["loc"])
+            )
+            reason = fault["msg"].removeprefix("Value error, ")
+            if first:
+                reason = f"Market parameter {first[0]}: {reason}; got {fault['input']!r:.80}."
+            raise ValueError(reason) from None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _plain(cls, value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        items = value if isinstance(value, list | tuple) else [value]
+        if any(isinstance(item, bool | np.bool_) for item in items):
+            raise ValueError("true and false are not numbers")
+        return value.strip().lower() if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> MarketParameters:
+        for name in PER_TRADER:
+            value = getattr(self, name)
+            if isinstance(value, tuple) and len(value) != self.n_agents:
+                raise ValueError(
+                    f"Market parameter {name} has {len(value)} values for {self.n_agents} "
+                    "traders. Give one number, or one for each trader."
+                )
+        if self.mean_reversion * self.dt > 2:
+            raise ValueError(
+                f"The simulation is unstable: mean_reversion × horizon / n_steps is "
+                f"{self.mean_reversion * self.dt:g}, and above 2 each step overshoots mean_price "
+                "by more than the last. Lower mean_reversion or raise n_steps."
+            )
+        flow = self.n_agents * self.max_rate
+        push = self.permanent_impact * flow + self.transient_impact * flow**self.impact_exponent
+        if push * self.horizon > 1e30:
+            raise ValueError(
+                "The simulation is unstable: at max_rate, permanent_impact and transient_impact "
+                "can push the price past the range of float32. Lower one of them."
+            )
+        self.check_batch(1)
+        return self
+
+    def check_batch(self, n_markets: Any) -> int:
+        """Return `n_markets` as an int, if that many markets fit within the size limit."""
+        if isinstance(n_markets, bool) or not isinstance(n_markets, int | np.integer):
+            raise ValueError(f"The number of markets must be a whole number; got {n_markets!r}.")
+        if n_markets < 1:
+            raise ValueError(f"The number of markets must be at least 1; got {n_markets}.")
+        cells = int(n_markets) * self.n_agents * self.observation_size
+        if cells > MAX_OBSERVATION_CELLS:
+            raise ValueError(
+                f"{n_markets:,} markets × {self.n_agents:,} traders (n_agents) × "
+                f"{self.observation_size:,} observed values is above the limit of "
+                f"{MAX_OBSERVATION_CELLS:,}. Use fewer markets, traders or groups."
+            )
+        return int(n_markets)
+
+    @property
+    def dt(self) -> float:
+        """Δ, the length of one step."""
+        return self.horizon / self.n_steps
+
+    @property
+    def agents(self) -> list[str]:
+        return [f"trader_{index}" for index in range(self.n_agents)]
+
+    @property
+    def observation_size(self) -> int:
+        return 5 + (len(self.groups) if self.information == "public" else 0)
+
+    def per_trader(self, name: str) -> np.ndarray:
+        """A parameter from `PER_TRADER`, as `[traders]`."""
+        return np.full(self.n_agents, getattr(self, name), dtype=np.float64)
+
+    @cached_property
+    def groups(self) -> tuple[tuple[int, ...], ...]:
+        """Indices of like traders, group by group, in order of first appearance."""
+        members: dict[tuple[float, ...], list[int]] = {}
+        traits = zip(*(self.per_trader(name).tolist() for name in PER_TRADER), strict=True)
+        for index, key in enumerate(traits):
+            members.setdefault(key, []).append(index)
+        return tuple(tuple(group) for group in members.values())
+
+    def group_of(self) -> np.ndarray:
+        """Each trader's group number, as `[traders]`."""
+        numbers = np.empty(self.n_agents, dtype=np.int64)
+        for number, members in enumerate(self.groups):
+            numbers[list(members)] = number
+        return numbers
+
+    def index_of(self, agent: str | None) -> int:
+        """The position of a trader's name; None stands for the first trader."""
+        if agent is None:
+            return 0
+        if agent not in self.agents:
+            raise unknown_name("trader", agent, self.agents)
+        return self.agents.index(agent)

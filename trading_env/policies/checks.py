@@ -1,0 +1,65 @@
+"""What a policy is, and how one is called and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from trading_env.names import unknown_name
+
+Policy = Callable[[np.ndarray], np.ndarray]
+"""Any callable from observations `[batch, features]` to actions `[batch, 1]`."""
+
+Policies = Policy | Mapping[str, Policy]
+"""One policy for all traders, or one for each by name."""
+
+
+class PolicyError(ValueError):
+    """Something given as a policy does not behave like one."""
+
+
+def act(policy: Policy, observations: np.ndarray, owner: str) -> np.ndarray:
+    """Call the policy of `owner` on `[batch, features]`, and return checked actions `[batch]`."""
+    output = policy(observations)
+    try:
+        actions = np.asarray(output)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise PolicyError(f"The policy of {owner} did not return an array: {error}") from error
+    if actions.dtype.kind not in "fiu":
+        raise PolicyError(
+            f"The policy of {owner} returned {output!r:.60}, not an array of numbers."
+        )
+    if actions.shape != (len(observations), 1):
+        raise PolicyError(
+            f"The policy of {owner} returned shape {actions.shape} for observations of shape "
+            f"{observations.shape}; expected {(len(observations), 1)}."
+        )
+    if not np.isfinite(actions).all():
+        raise PolicyError(f"The policy of {owner} returned NaN or an infinite action.")
+    return actions[:, 0]
+
+
+def assign(policies: Policies, agents: Sequence[str], needed: Sequence[str]) -> list[Policy]:
+    """One policy for each name in `needed`. A mapping may also name any other of `agents`."""
+    if not isinstance(policies, Mapping):
+        policies = dict.fromkeys(needed, policies)
+    for name in policies.keys() - set(agents):
+        raise unknown_name("trader", name, agents)
+    for name in needed:
+        if name not in policies:
+            raise PolicyError(f"There is no policy for {name}.")
+        if not callable(policies[name]):
+            raise PolicyError(
+                f"The policy of {name} is a {type(policies[name]).__name__}, not a callable from "
+                "observations to actions. From a trained model, pass model.policy()."
+            )
+    return [policies[name] for name in needed]
+
+
+def sharing(policies: Sequence[Policy]) -> list[list[int]]:
+    """The positions that hold the same policy object, so that each is called once a step."""
+    positions: dict[int, list[int]] = {}
+    for position, policy in enumerate(policies):
+        positions.setdefault(id(policy), []).append(position)
+    return list(positions.values())
