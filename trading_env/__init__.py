@@ -11,30 +11,45 @@ from trading_env import former_names
 from trading_env._moved import MOVED
 from trading_env.faces.aec import TradingAECEnv
 from trading_env.faces.batched import BatchedGame
-from trading_env.faces.parallel import TradingEnv, market_of
+from trading_env.faces.parallel import TradingEnv, is_bare_market, market_of
 from trading_env.faces.single import SingleTraderEnv
 from trading_env.faces.vector import VectorTraderEnv
 from trading_env.market.meter import count_timesteps
 from trading_env.market.parameters import MarketParameters
 from trading_env.market.scenarios import SCENARIOS, market_parameters
 from trading_env.market.units import Units
-from trading_env.policies.checks import Policies, Policy, PolicyError
+from trading_env.policies.kinds import (
+    AnyPolicy,
+    Policies,
+    Policy,
+    PolicyError,
+    PolicyWithMemory,
+    begin,
+    from_history,
+    has_memory,
+)
 
 __all__ = [
     "ENV_ID",
     "SCENARIOS",
+    "AnyPolicy",
     "BatchedGame",
     "MarketParameters",
     "Policies",
     "Policy",
     "PolicyError",
+    "PolicyWithMemory",
     "SingleTraderEnv",
     "TradingEnv",
     "Units",
     "VectorTraderEnv",
     "batched_env",
+    "begin",
     "count_timesteps",
     "env",
+    "from_history",
+    "has_memory",
+    "is_bare_market",
     "market_of",
     "market_parameters",
     "parallel_env",

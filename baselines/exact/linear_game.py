@@ -36,6 +36,8 @@ def require_linear_public(p: MarketParameters, what: str) -> None:
         reasons.append(f"transient impact is {shape} (impact_exponent={p.impact_exponent:g})")
     if p.information != "public" and p.n_agents > 1:
         reasons.append('inventories are hidden (information="private")')
+    if p.noise_flow:
+        reasons.append("there are noise traders")
     if reasons:
         raise NotApplicableError(
             f"{what} does not apply here: {' and '.join(reasons)}. It needs impact_exponent=1 and "

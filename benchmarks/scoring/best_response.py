@@ -125,7 +125,7 @@ class _Search:
             wanted = self._linearised(observations) + index * correction
             rates = wanted.clamp(-p.max_rate, p.max_rate)
             before, state = state, dynamics.advance(state, rates, shock)
-            luck = state.inventory[trader] * (dynamics.shock_size * shock)
+            luck = dynamics.luck(before, state, rates, shock)
             total = total + dynamics.reward_parts(before, state, rates).total - luck
         return total.mean()
 

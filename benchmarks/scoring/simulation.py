@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from trading_env import MarketParameters, Policies, Policy, TradingEnv
+from trading_env import AnyPolicy, MarketParameters, Policies, TradingEnv, begin
 from trading_env.market.draws import Draws
 from trading_env.market.dynamics import Dynamics, State
 from trading_env.policies.checks import act, assign, sharing
 
 
-def lineup(market: TradingEnv, policies: Policies) -> list[Policy]:
+def lineup(market: TradingEnv, policies: Policies) -> list[Any]:
     """A policy in market units for each trader. Traders who shared an object still do."""
     given = assign(policies, market.possible_agents, market.possible_agents)
     if not market.normalize:
@@ -46,33 +46,44 @@ def observe(dynamics: Dynamics, state: State) -> np.ndarray:
     return observations
 
 
-def decide(policies: Sequence[Policy], observations: np.ndarray) -> np.ndarray:
-    """Each trader's rates on its part of `[traders, ..., features]`, one call for each policy."""
-    rates = np.empty(observations.shape[:-1])
-    for traders in sharing(policies):
-        seen: Any = observations[traders]
-        actions = act(
-            policies[traders[0]], seen.reshape(-1, seen.shape[-1]), f"trader_{traders[0]}"
-        )
-        rates[traders] = actions.reshape(seen.shape[:-1])
-    return rates
+class Lineup:
+    """Every trader's policy, begun for one batch of episodes. Shared policies are called once."""
+
+    def __init__(self, policies: Sequence[AnyPolicy], n_markets: int) -> None:
+        self._plays = [
+            (traders, begin(policies[traders[0]], len(traders) * n_markets))
+            for traders in sharing(policies)
+        ]
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        """Each trader's rates on its part of `[traders, ..., features]`."""
+        rates = np.empty(observations.shape[:-1])
+        for traders, play in self._plays:
+            seen: Any = observations[traders]
+            actions = act(play, seen.reshape(-1, seen.shape[-1]), f"trader_{traders[0]}")
+            rates[traders] = actions.reshape(seen.shape[:-1])
+        return rates
 
 
-def play(p: MarketParameters, policies: Sequence[Policy], draws: Draws) -> Iterator[Step]:
+def decide(policies: Sequence[AnyPolicy], observations: np.ndarray) -> np.ndarray:
+    """The rates of policies without memory, on `[traders, ..., features]`."""
+    return Lineup(policies, observations[0, ..., 0].size)(observations)
+
+
+def play(p: MarketParameters, policies: Sequence[AnyPolicy], draws: Draws) -> Iterator[Step]:
     dynamics, state = Dynamics(p), draws.start
+    traders = Lineup(policies, len(state.price))
     for shock in draws.shocks:
         observations = observe(dynamics, state)
-        wanted = decide(policies, observations)
+        wanted = traders(observations)
         rates = wanted.clip(-p.max_rate, p.max_rate)
         before, state = state, dynamics.advance(state, rates, shock)
         rewards = dynamics.reward_parts(before, state, rates).total
-        yield Step(
-            observations, wanted, state, rewards, state.inventory * dynamics.shock_size * shock
-        )
+        yield Step(observations, wanted, state, rewards, dynamics.luck(before, state, rates, shock))
 
 
 def returns(
-    p: MarketParameters, policies: Sequence[Policy], draws: Draws, with_luck: bool = False
+    p: MarketParameters, policies: Sequence[AnyPolicy], draws: Draws, with_luck: bool = False
 ) -> np.ndarray:
     """Episode returns, `[traders, markets]`. Leaving luck out keeps the mean and cuts the noise."""
     total = np.zeros_like(draws.start.inventory)

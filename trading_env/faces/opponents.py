@@ -10,7 +10,8 @@ from trading_env.market.dynamics import RewardParts
 from trading_env.market.parameters import MarketParameters
 from trading_env.market.running import Market, as_numbers
 from trading_env.market.twap import Twap
-from trading_env.policies.checks import Policies, act, assign, sharing
+from trading_env.policies.checks import act, assign, sharing
+from trading_env.policies.kinds import Policies, Policy, begin
 
 
 class SingleTraderMarket:
@@ -42,6 +43,7 @@ class SingleTraderMarket:
         rivals = np.delete(np.arange(len(agents)), self.index)
         policies = assign(opponents, agents, [agents[i] for i in rivals])
         self._rivals = []
+        self._plays: list[Policy] = []
         for positions in sharing(policies):
             traders: Any = rivals[positions]
             name = agents[traders[0]]
@@ -54,7 +56,9 @@ class SingleTraderMarket:
         market.check_running()
         actions = np.empty((market.parameters.n_agents, *self._batch))
         actions[self.index] = as_numbers(action, (*self._batch, 1), self.agent)
-        for policy, traders, name in self._rivals:
+        if not self._plays or market.state.step == 0:
+            self._plays = [begin(p, actions[traders].size) for p, traders, _ in self._rivals]
+        for policy, (_, traders, name) in zip(self._plays, self._rivals, strict=True):
             seen = market.observe(traders)
             actions[traders] = act(policy, seen.reshape(len(seen), -1).T, name).reshape(
                 seen.shape[1:]

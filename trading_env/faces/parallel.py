@@ -152,6 +152,14 @@ class TradingEnv(ParallelEnv):
         return rendering.render(self.market, self.render_mode)
 
 
+def is_bare_market(env: Any) -> bool:
+    """Whether the market's formulas are all the rules of `env`.
+
+    They may not be for a wrapper, a subclass, or an env with a method replaced on the instance.
+    """
+    return type(env) is TradingEnv and not {"step", "reset", "batched"} & vars(env).keys()
+
+
 def market_of(env: Any) -> TradingEnv:
     """The market under a PettingZoo env, provided that no wrapper changes its spaces."""
     inner = getattr(env, "unwrapped", env)

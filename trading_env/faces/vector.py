@@ -13,7 +13,7 @@ from trading_env.faces.opponents import SingleTraderMarket
 from trading_env.market.dynamics import RewardParts
 from trading_env.market.running import NO_REWARD
 from trading_env.market.scenarios import market_parameters
-from trading_env.policies.checks import Policies
+from trading_env.policies.kinds import Policies
 
 
 class VectorTraderEnv(VectorEnv):

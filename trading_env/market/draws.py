@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from trading_env.market.dynamics import State, draw_start
+from trading_env.market.dynamics import Array, State, draw_start, shock_shape
 from trading_env.market.parameters import MarketParameters
 
 _ROWS_AT_ONCE = 25_000  # markets × traders; larger batches fall out of the processor's cache
@@ -18,11 +18,16 @@ class Draws:
     """The randomness of a batch of episodes. Playing it twice gives common random numbers."""
 
     start: State
-    shocks: np.ndarray  # [steps, markets]
+    shocks: Array  # [steps, ..., markets]; an entry goes to `Dynamics.advance` as it is
 
     @classmethod
     def sample(cls, p: MarketParameters, n_markets: int, rng: np.random.Generator) -> Draws:
-        return cls(draw_start(p, rng, n_markets), rng.standard_normal((p.n_steps, n_markets)))
+        start = draw_start(p, rng, n_markets)
+        return cls(start, rng.standard_normal((p.n_steps, *shock_shape(p, n_markets))))
+
+    def map(self, change: Callable[[np.ndarray], Array]) -> Draws:
+        """Apply `change`, such as `torch.from_numpy`, to every array. Markets are the last axis."""
+        return Draws(State(0, *map(change, self.start[1:])), change(self.shocks))
 
     @classmethod
     def batches(

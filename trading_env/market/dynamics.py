@@ -79,6 +79,7 @@ class Dynamics:
         self.parameters = p = parameters
         self.dt = p.dt
         self.shock_size = p.volatility * math.sqrt(p.dt)
+        self._noise_rate = p.noise_flow / math.sqrt(p.dt)
         self._decay = math.exp(-p.impact_decay * p.dt)
         self._softness, self._batched, self._paid = softness, batched, paid
         self._dt_array = convert(np.array(p.dt))  # NumPy multiplies by it faster than by a float
@@ -106,10 +107,12 @@ class Dynamics:
             self._is_member = constant(membership)
 
     def advance(self, state: State, rates: Array, shock: Array) -> State:
-        """The next state, given rates within ±max_rate and a standard normal shock per market."""
+        """The next state, given rates within ±max_rate and standard normals of `shock_shape`."""
         reversion, mean_price, permanent, transient, exponent = self._coefficients
         step, price, impact, order_flow, inventory = state
         flow = rates.sum(0) if self._batched else sum(rates.tolist())
+        if self._noise_rate:
+            shock, flow = shock[0], flow + self._noise_rate * shock[1]
         new_impact = impact * self._decay + transient * signed_power(flow, exponent, self._softness)
         new_price = (
             price
@@ -133,6 +136,16 @@ class Dynamics:
             self._terminal * held * held if after.step == self._n_steps else 0.0,
         )
 
+    def luck(self, before: State, after: State, rates: Array, shock: Array) -> Array:
+        """A part of the step's rewards whose mean is zero, whatever the state and the rates.
+
+        It is the inventory times the part of the price change that is odd in the shocks.
+        """
+        held = after.inventory if self._paid is None else after.inventory[self._paid]
+        if not self._noise_rate:
+            return held * (self.shock_size * shock)
+        return held * ((after.price - self.advance(before, rates, -shock).price) / 2)
+
     def cash_flow(self, before: State, rates: Array, parts: RewardParts) -> Array:
         """The change in cash over a step, whose trades fill at S + b1·ν."""
         own = rates if self._paid is None else rates[self._paid]
@@ -149,6 +162,11 @@ class Dynamics:
                 for total, member in zip(totals, self._is_member, strict=True)
             ]
         return columns
+
+
+def shock_shape(parameters: MarketParameters, n_markets: int | None) -> tuple[int, ...]:
+    """The shape of one step's standard normals: the price's, then any noise traders'."""
+    return ((2,) if parameters.noise_flow else ()) + (() if n_markets is None else (n_markets,))
 
 
 def draw_start(

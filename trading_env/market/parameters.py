@@ -34,7 +34,7 @@ class MarketParameters(BaseModel):
 
     Symbols: n_agents N, horizon T, n_steps M, mean_reversion κ, mean_price θ, volatility σ,
     permanent_impact η, transient_impact γ, impact_decay ρ, impact_exponent α,
-    transaction_cost b1, terminal_penalty b2, urgency b3.
+    transaction_cost b1, terminal_penalty b2, urgency b3, noise_flow σ_u.
     The names in `PER_TRADER` take one number, or one for each trader.
     """
 
@@ -59,6 +59,12 @@ class MarketParameters(BaseModel):
     initial_impact_std: NonNegative = 0.05
     max_rate: Positive = 20.0
     information: Literal["private", "public"] = "private"
+    noise_flow: NonNegative = 0.0
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the fields that were added since."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     @classmethod
     def checked(cls, values: dict[str, Any]) -> MarketParameters:

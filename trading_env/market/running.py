@@ -10,7 +10,14 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from trading_env.market import meter
-from trading_env.market.dynamics import INVENTORY, Dynamics, RewardParts, State, draw_start
+from trading_env.market.dynamics import (
+    INVENTORY,
+    Dynamics,
+    RewardParts,
+    State,
+    draw_start,
+    shock_shape,
+)
 from trading_env.market.parameters import MAX_MAGNITUDE, MarketParameters
 from trading_env.market.units import Units
 from trading_env.names import unknown_name
@@ -47,6 +54,7 @@ class Market:
             parameters.n_agents if paid is None else 1,
             *filter(None, [self.n_markets]),
         )
+        self._shocks = shock_shape(parameters, self.n_markets) or None
         self._limit, self._n_steps = parameters.max_rate, parameters.n_steps
         self._lone_type = np.float64 if normalize else np.float32
         self.running = False
@@ -130,7 +138,7 @@ class Market:
                     f"The action of trader_{np.argwhere(np.isnan(rates))[0, 0]} is NaN."
                 )
         dynamics = self.dynamics
-        self._state = after = dynamics.advance(before, rates, rng.standard_normal(self.n_markets))
+        self._state = after = dynamics.advance(before, rates, rng.standard_normal(self._shocks))
         parts = dynamics.reward_parts(before, after, rates)
         self.cash += dynamics.cash_flow(before, rates, parts)
         self.running = after.step < self._n_steps

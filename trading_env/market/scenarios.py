@@ -28,6 +28,8 @@ _DEPARTURES: dict[str, Callable[[int], dict[str, Any]]] = {
     "fast-reversion": lambda _: {"mean_reversion": 0.5, "volatility": 0.1},
     "linear": lambda _: {"information": "public", "impact_exponent": 1.0},
     "liquidation": _liquidation,
+    "noisy": lambda _: {"noise_flow": 2.0},
+    "noisy-linear": lambda _: {"noise_flow": 2.0, "impact_exponent": 1.0},
 }
 SCENARIOS = tuple(_DEPARTURES)
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import overload
 
 import numpy as np
 
 from trading_env.market.parameters import MarketParameters
-from trading_env.policies.checks import Policy
-from trading_env.policies.conversion import Converted
+from trading_env.policies.conversion import converted
+from trading_env.policies.kinds import AnyPolicy, Policy, PolicyWithMemory
 
 
 class Units:
@@ -43,10 +44,18 @@ class Units:
         self.max_rate = p.max_rate
         self.typical_rate = min(inventory / p.horizon, p.max_rate)
 
-    def to_market(self, policy: Policy) -> Policy:
+    @overload
+    def to_market(self, policy: PolicyWithMemory) -> PolicyWithMemory: ...
+    @overload
+    def to_market(self, policy: Policy) -> Policy: ...
+    def to_market(self, policy: AnyPolicy) -> AnyPolicy:
         """A policy for normalised envs, as a policy for envs in market units."""
-        return Converted(policy, self.center, self.scale, self.max_rate)
+        return converted(policy, self.center, self.scale, self.max_rate)
 
-    def to_normalized(self, policy: Policy) -> Policy:
+    @overload
+    def to_normalized(self, policy: PolicyWithMemory) -> PolicyWithMemory: ...
+    @overload
+    def to_normalized(self, policy: Policy) -> Policy: ...
+    def to_normalized(self, policy: AnyPolicy) -> AnyPolicy:
         """A policy for envs in market units, as a policy for normalised envs."""
-        return Converted(policy, -self.center / self.scale, 1 / self.scale, 1 / self.max_rate)
+        return converted(policy, -self.center / self.scale, 1 / self.scale, 1 / self.max_rate)

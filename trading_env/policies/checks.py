@@ -1,22 +1,13 @@
-"""What a policy is, and how one is called and checked."""
+"""Giving traders their policies, and checking what those return."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from trading_env.names import unknown_name
-
-Policy = Callable[[np.ndarray], np.ndarray]
-"""Any callable from observations `[batch, features]` to actions `[batch, 1]`."""
-
-Policies = Policy | Mapping[str, Policy]
-"""One policy for all traders, or one for each by name."""
-
-
-class PolicyError(ValueError):
-    """Something given as a policy does not behave like one."""
+from trading_env.policies.kinds import AnyPolicy, Policies, Policy, PolicyError, has_memory
 
 
 def act(policy: Policy, observations: np.ndarray, owner: str) -> np.ndarray:
@@ -40,7 +31,7 @@ def act(policy: Policy, observations: np.ndarray, owner: str) -> np.ndarray:
     return actions[:, 0]
 
 
-def assign(policies: Policies, agents: Sequence[str], needed: Sequence[str]) -> list[Policy]:
+def assign(policies: Policies, agents: Sequence[str], needed: Sequence[str]) -> list[AnyPolicy]:
     """One policy for each name in `needed`. A mapping may also name any other of `agents`."""
     if not isinstance(policies, Mapping):
         policies = dict.fromkeys(needed, policies)
@@ -49,15 +40,16 @@ def assign(policies: Policies, agents: Sequence[str], needed: Sequence[str]) -> 
     for name in needed:
         if name not in policies:
             raise PolicyError(f"There is no policy for {name}.")
-        if not callable(policies[name]):
+        if not (callable(policies[name]) or has_memory(policies[name])):
             raise PolicyError(
                 f"The policy of {name} is a {type(policies[name]).__name__}, not a callable from "
-                "observations to actions. From a trained model, pass model.policy()."
+                "observations to actions, nor an object with begin(batch). From a trained model, "
+                "pass model.policy(), or baselines.from_sb3(model)."
             )
     return [policies[name] for name in needed]
 
 
-def sharing(policies: Sequence[Policy]) -> list[list[int]]:
+def sharing(policies: Sequence[AnyPolicy]) -> list[list[int]]:
     """The positions that hold the same policy object, so that each is called once a step."""
     positions: dict[int, list[int]] = {}
     for position, policy in enumerate(policies):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from trading_env.policies.checks import Policy
+from trading_env.policies.kinds import Policy, PolicyWithMemory, begin, has_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,3 +23,19 @@ class Converted:
         if isinstance(output, tuple) or np.asarray(output).dtype.kind not in "fiu":
             return output
         return np.asarray(output) * self.gain
+
+
+@dataclass(frozen=True, eq=False)
+class _ConvertedWithMemory:
+    policy: PolicyWithMemory
+    center: np.ndarray
+    scale: np.ndarray
+    gain: float
+
+    def begin(self, batch: int) -> Policy:
+        return Converted(begin(self.policy, batch), self.center, self.scale, self.gain)
+
+
+def converted(policy: Any, center: np.ndarray, scale: np.ndarray, gain: float) -> Any:
+    """A policy of the same kind, which plays gain · policy((observations − center) / scale)."""
+    return (_ConvertedWithMemory if has_memory(policy) else Converted)(policy, center, scale, gain)
