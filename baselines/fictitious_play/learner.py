@@ -11,7 +11,8 @@ import torch
 
 from baselines.common.dense_policy import AveragePolicy, DensePolicy
 from baselines.common.scaled_market import ScaledMarket
-from baselines.fictitious_play.response import FictitiousPlaySettings, learn_response
+from baselines.fictitious_play.response import learn_response
+from baselines.fictitious_play.settings import FictitiousPlaySettings
 from nash_agents.common import storage
 from nash_agents.common.callbacks import Callbacks
 from nash_agents.common.learner import Learner

@@ -7,75 +7,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from pydantic import Field
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 
 from baselines.bridges.sb3 import MarketVecEnv, actor_modules
-from baselines.common.dense_policy import Layer, layers_of
+from baselines.common.dense_policy import layers_of
 from baselines.common.global_seed import borrowed_generators
 from baselines.common.policy_set import PolicySet, Report
-from baselines.common.scaled_market import ScaledMarket
-from nash_agents.common.validation import Settings
-from nash_agents.settings import Layers
+from baselines.self_play.run import SelfPlay
+from baselines.self_play.settings import OffPolicySettings as OffPolicySettings
+from baselines.self_play.settings import OnPolicySettings, SACSettings, SelfPlaySettings
 from trading_env import TradingEnv
-
-
-class SelfPlaySettings(Settings):
-    """What the general-purpose learners share. Learning rates fall linearly to zero.
-
-    Attributes:
-        n_markets: markets played at once.
-        action_range: the largest action, in measured action scales, if max_rate is looser.
-        noise: the exploration noise (at the start, where it is learned), as a share of that range.
-        batch_size: samples per gradient step.
-    """
-
-    n_markets: int = Field(200, ge=1, le=100_000)
-    layers: Layers = (64, 64)
-    learning_rate: float = Field(0.003, gt=0)
-    batch_size: int = Field(1000, ge=2, le=1_000_000)
-    action_range: float = Field(3.0, gt=0)
-    noise: float = Field(0.2, gt=0)
-
-
-class OnPolicySettings(SelfPlaySettings):
-    epochs: int = Field(4, ge=1)
-    gae_lambda: float = Field(0.8, ge=0, le=1)
-
-
-class OffPolicySettings(SelfPlaySettings):
-    n_markets: int = Field(32, ge=1, le=100_000)
-    batch_size: int = Field(256, ge=2, le=1_000_000)
-    timesteps_per_update: int = Field(32, ge=1)
-    noise: float = Field(0.35, gt=0)
-    tau: float = Field(0.05, gt=0, le=1)
-
-
-class SACSettings(OffPolicySettings):
-    """`entropy` weighs SAC's entropy bonus; `n_steps` is as in `FictitiousPlaySettings`."""
-
-    entropy: float = Field(0.04, ge=0)
-    n_steps: int = Field(2, ge=1)
-
-
-class SelfPlay:
-    """A self-play run's scaled market and budget, and its networks as policies."""
-
-    def __init__(self, env: TradingEnv, seed: int, budget: int, settings: SelfPlaySettings) -> None:
-        self.env, self.seed = env, seed % 2**32
-        rng = np.random.default_rng(seed)
-        self.market, found = ScaledMarket.measure(env, budget, settings.action_range, rng)
-        self.episode_length = round(found.episode_length)
-        episodes = max(2, (budget - found.timesteps) // self.episode_length)
-        self.n_markets = max(1, min(settings.n_markets, episodes // 10))
-        self.episode_batches = episodes // self.n_markets
-        self.timesteps = self.episode_batches * self.n_markets * self.episode_length
-
-    def policies(self, layers: list[Layer], squash: str) -> PolicySet:
-        groups = self.env.agent_groups
-        policies = [self.market.policy(group[0], layers, "SiLU", squash) for group in groups]
-        return PolicySet(groups, policies)
 
 
 def _run_sb3(

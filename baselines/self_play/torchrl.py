@@ -11,7 +11,8 @@ from torch import nn
 from baselines.common.dense_policy import layers_of
 from baselines.common.global_seed import borrowed_generators
 from baselines.common.policy_set import PolicySet, Report
-from baselines.self_play.sb3 import OffPolicySettings, OnPolicySettings, SelfPlay, SelfPlaySettings
+from baselines.self_play.run import SelfPlay
+from baselines.self_play.settings import OffPolicySettings, OnPolicySettings, SelfPlaySettings
 from trading_env import TradingEnv
 
 try:

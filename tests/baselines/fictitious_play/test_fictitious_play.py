@@ -9,7 +9,7 @@ import torch
 import trading_env
 from baselines import FictitiousPlay, idle
 from baselines.common.scaled_market import ScaledMarket
-from baselines.fictitious_play.response import _ResponderEnv
+from baselines.fictitious_play.responder_env import ResponderEnv
 from benchmarks import cross_play
 
 SEEN = np.random.default_rng(0).normal([2, 10, 0, 0, 0], 1, (7, 5))
@@ -57,7 +57,7 @@ def test_each_rival_keeps_one_drawn_response_for_an_episode():
     env, rng = trading_env.parallel_env(n_agents=3), np.random.default_rng(0)
     market, _ = ScaledMarket.measure(env, 1000, 3, rng)
     pool = [lambda seen, rate=rate: np.full((len(seen), 1), rate) for rate in (0.0, 1.0)]
-    responder = _ResponderEnv(market, 200, "trader_0", [pool], rng)
+    responder = ResponderEnv(market, 200, "trader_0", [pool], rng)
     responder.reset()
     flows = []
     for _ in range(2):

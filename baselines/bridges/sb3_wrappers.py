@@ -1,0 +1,154 @@
+"""What a stack of SB3 `VecEnv` wrappers does to observations, as steps that need no env."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box
+from stable_baselines3.common import vec_env as vec
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+_PLAY = ("reset", "step", "step_async", "step_wait", "normalize_obs", "_normalize_obs")
+_HARMLESS = (vec.VecMonitor, vec.VecCheckNan, vec.VecVideoRecorder)
+
+
+@dataclass(frozen=True, eq=False)
+class Normalize:
+    """`VecNormalize`, with its statistics frozen."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    clip: float
+
+    def begin(self) -> Transform:
+        return lambda x: ((x - self.mean) / self.spread).clip(-self.clip, self.clip).astype("f")
+
+
+@dataclass(frozen=True)
+class StackFrames:
+    """`VecFrameStack`: the last `frames` observations, with zeros before the episode's first."""
+
+    frames: int
+    axis: int
+
+    def begin(self) -> Transform:
+        past: list[np.ndarray] = []
+
+        def stack(observations: np.ndarray) -> np.ndarray:
+            earlier = past[1:] if past else [np.zeros_like(observations)] * (self.frames - 1)
+            past[:] = [*earlier, observations.copy()]
+            return np.concatenate(past, self.axis)
+
+        return stack
+
+
+Step = Normalize | StackFrames
+
+
+def read_wrappers(vec_env: Any) -> tuple[list[Step], Any]:
+    """The steps from the env's observations to the model's, and the env's observation space."""
+    steps: list[Step] = []
+    # SuperSuit's VecEnv is a wrapper by class, around an env of its own kind.
+    while isinstance(vec_env, vec.VecEnvWrapper) and isinstance(vec_env.venv, vec.VecEnv):
+        layer: Any = vec_env
+        if _plays_as(layer, vec.VecNormalize):
+            if layer.norm_obs:
+                spread = np.sqrt(layer.obs_rms.var + layer.epsilon)
+                steps.append(Normalize(layer.obs_rms.mean.copy(), spread, layer.clip_obs))
+        elif _plays_as(layer, vec.VecFrameStack):
+            if layer.stacked_obs.n_stack > 1:
+                stacked = layer.stacked_obs
+                steps.append(StackFrames(stacked.n_stack, stacked.stack_dimension))
+        elif not any(_plays_as(layer, kind) for kind in _HARMLESS):
+            _require_transparent(layer)
+        vec_env = layer.venv
+    _require_no_gymnasium_transform(vec_env)
+    return steps[::-1], vec_env.observation_space
+
+
+def _plays_as(wrapper: Any, kind: type) -> bool:
+    """Whether `wrapper` is a `kind` in which no method of play has been replaced."""
+    return isinstance(wrapper, kind) and not any(
+        name in vars(wrapper) or getattr(type(wrapper), name, None) is not getattr(kind, name, None)
+        for name in _PLAY
+    )
+
+
+def _refusal(name: str, fault: str) -> TypeError:
+    return TypeError(
+        f"The wrapper {name} {fault}, and from_sb3 can only follow VecNormalize and VecFrameStack. "
+        "Write a policy that does the wrapper's work and calls model.predict; "
+        "trading_env.from_history gives it the episode so far."
+    )
+
+
+def _require_transparent(wrapper: Any) -> None:
+    """Try a copy of an unknown wrapper on made-up play. It may change rewards, and nothing else."""
+    name, inner = type(wrapper).__name__, wrapper.venv
+    spaces = [(env.observation_space, env.action_space) for env in (wrapper, inner)]
+    if spaces[0] != spaces[1]:
+        raise _refusal(name, "changes the observation or action space")
+    source = vec.DummyVecEnv([lambda: _MadeUp(*spaces[1])] * inner.num_envs)
+    envs: Any = source.envs
+    try:
+        twin = object.__new__(type(wrapper))
+        vars(twin).update(copy.deepcopy(vars(wrapper), {id(inner): source, id(wrapper): twin}))
+        seen = twin.reset()
+        same = np.array_equal(seen, [env.shown for env in envs])
+        for _ in range(2 * _MadeUp.STEPS):
+            actions = np.stack([env.action_space.sample() for env in envs])
+            seen = twin.step(actions.copy())[0]
+            same &= np.array_equal(seen, [env.shown for env in envs])
+            same &= np.array_equal(actions, [env.taken for env in envs])
+    except Exception as error:
+        raise _refusal(name, f"could not be tried out ({error!r:.100})") from error
+    if not same:
+        raise _refusal(name, "changes observations or actions")
+
+
+class _MadeUp(gymnasium.Env):
+    """Shows observations of every size, small to huge, and notes the actions that reach it."""
+
+    STEPS = 12
+
+    def __init__(self, observation_space: Box, action_space: Box) -> None:
+        self.observation_space, self.action_space = observation_space, copy.deepcopy(action_space)
+        self.action_space.seed(0)
+        self._rng = np.random.default_rng(0)
+
+    def _show(self) -> np.ndarray:
+        space: Any = self.observation_space
+        values = self._rng.standard_normal(space.shape) * 10.0 ** (self._step - 4)
+        self.shown = values.clip(space.low, space.high).astype(space.dtype)
+        return self.shown.copy()
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        self._step = 0
+        return self._show(), {}
+
+    def step(self, action: np.ndarray) -> Any:
+        self._step, self.taken = self._step + 1, action.copy()
+        return self._show(), 1.0, self._step == self.STEPS, False, {}
+
+
+def _require_no_gymnasium_transform(vec_env: Any) -> None:
+    """Gymnasium's wrappers lie below the VecEnv, where a policy for the game would miss them."""
+    kinds = gymnasium.ObservationWrapper, gymnasium.ActionWrapper
+    if isinstance(vec_env, vec.DummyVecEnv):
+        env = vec_env.envs[0]
+        while isinstance(env, gymnasium.Wrapper):
+            changes = isinstance(env, kinds) or env.observation_space != env.env.observation_space
+            if changes and type(env) is not gymnasium.wrappers.ClipAction:  # as games clip anyway
+                raise _refusal(type(env).__name__, "changes observations or actions")
+            env = env.env
+    elif isinstance(vec_env, vec.SubprocVecEnv) and not vec_env.closed:
+        stacking = gymnasium.wrappers.FrameStackObservation
+        for kind in (gymnasium.ObservationWrapper, gymnasium.wrappers.RescaleAction, stacking):
+            if any(vec_env.env_is_wrapped(kind)):
+                raise _refusal(kind.__name__, "changes observations or actions")

@@ -1,0 +1,46 @@
+"""The configuration of the learners in self-play."""
+
+from __future__ import annotations
+
+from pydantic import Field
+
+from nash_agents.common.validation import Settings
+from nash_agents.settings import Layers
+
+
+class SelfPlaySettings(Settings):
+    """What the general-purpose learners share. Learning rates fall linearly to zero.
+
+    Attributes:
+        n_markets: markets played at once.
+        action_range: the largest action, in measured action scales, if max_rate is looser.
+        noise: the exploration noise (at the start, where it is learned), as a share of that range.
+        batch_size: samples per gradient step.
+    """
+
+    n_markets: int = Field(200, ge=1, le=100_000)
+    layers: Layers = (64, 64)
+    learning_rate: float = Field(0.003, gt=0)
+    batch_size: int = Field(1000, ge=2, le=1_000_000)
+    action_range: float = Field(3.0, gt=0)
+    noise: float = Field(0.2, gt=0)
+
+
+class OnPolicySettings(SelfPlaySettings):
+    epochs: int = Field(4, ge=1)
+    gae_lambda: float = Field(0.8, ge=0, le=1)
+
+
+class OffPolicySettings(SelfPlaySettings):
+    n_markets: int = Field(32, ge=1, le=100_000)
+    batch_size: int = Field(256, ge=2, le=1_000_000)
+    timesteps_per_update: int = Field(32, ge=1)
+    noise: float = Field(0.35, gt=0)
+    tau: float = Field(0.05, gt=0, le=1)
+
+
+class SACSettings(OffPolicySettings):
+    """`entropy` weighs SAC's entropy bonus; `n_steps` is as in `FictitiousPlaySettings`."""
+
+    entropy: float = Field(0.04, ge=0)
+    n_steps: int = Field(2, ge=1)
