@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from baselines.exact.collusion_plans import PlanPolicy, search_plans
-from baselines.exact.linear_game import GAP, OTHERS, OWN, Viewpoint
-from baselines.exact.riccati import LinearSolution, Solution, solvable_market
+from baselines.exact.linear_game import OTHERS, OWN, Viewpoint
+from baselines.exact.linear_market import GAP
+from baselines.exact.riccati import solvable_market
+from baselines.exact.solution import LinearSolution, Solution
 from trading_env import MarketParameters, Policy
-from trading_env.market.dynamics import Dynamics, draw_start
+from trading_env.market.draws import Draws
+from trading_env.market.dynamics import Dynamics
 
 
 def cooperative_optimum(env: Any) -> Solution:
-    """What perfect collusion would do. It applies to the same markets as `exact_equilibrium`.
+    """What perfect collusion would do. It applies to linear markets with public inventories.
 
     The problem splits in two. Each group's total inventory moves the price, and is steered jointly
     with the others'. A member's distance from its group's mean moves nothing, and is unwound alone.
@@ -77,12 +80,12 @@ def _simulated_values(p: MarketParameters, policies: list[Policy]) -> list[float
     """Each group's mean return over a fixed sample of episodes."""
     rng, dynamics = np.random.default_rng(0), Dynamics(p)
     episodes = max(20, 1_000_000 // (p.n_agents * p.n_steps))
-    state = draw_start(p, rng, episodes)
-    totals, rates = np.zeros((2, p.n_agents, episodes))
-    for _ in range(p.n_steps):
+    draws = Draws.sample(p, episodes, rng)
+    state, (totals, rates) = draws.start, np.zeros((2, p.n_agents, episodes))
+    for shock in draws.shocks:
         seen = np.stack(np.broadcast_arrays(*dynamics.columns(state)), -1)
         for members, policy in zip(map(list, p.groups), policies, strict=True):
             rates[members] = policy(np.concatenate(seen[members])).reshape(len(members), episodes)
-        before, state = state, dynamics.advance(state, rates, rng.standard_normal(episodes))
+        before, state = state, dynamics.advance(state, rates, shock)
         totals += dynamics.reward_parts(before, state, rates).total
     return [float(totals[list(members)].mean()) for members in p.groups]

@@ -15,34 +15,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from baselines.common.errors import NotApplicableError
+from baselines.exact.linear_market import (
+    GAP,
+    ONE,
+    TRANSIENT,
+    LinearMarket,
+    NoEquilibriumError,
+    step_costs,
+)
 from trading_env import MarketParameters
 from trading_env.market.dynamics import IMPACT, INVENTORY, PRICE, TIME
 
-ONE, GAP, TRANSIENT, OWN, OTHERS = range(5)
+__all__ = ["LinearPolicy", "NoEquilibriumError", "NotApplicableError", "Viewpoint"]
 
-
-class NoEquilibriumError(ValueError):
-    """The exact solver applies, and finds that the game has no solution of its kind."""
-
-
-class NotApplicableError(ValueError):
-    """The market is not one that the exact solver covers."""
-
-
-def require_linear_public(p: MarketParameters, what: str) -> None:
-    reasons = []
-    if p.impact_exponent != 1 and p.transient_impact:
-        shape = "square-root" if p.impact_exponent == 0.5 else "non-linear"
-        reasons.append(f"transient impact is {shape} (impact_exponent={p.impact_exponent:g})")
-    if p.information != "public" and p.n_agents > 1:
-        reasons.append('inventories are hidden (information="private")')
-    if p.noise_flow:
-        reasons.append("there are noise traders")
-    if reasons:
-        raise NotApplicableError(
-            f"{what} does not apply here: {' and '.join(reasons)}. It needs impact_exponent=1 and "
-            'information="public", as in the "linear" scenario.'
-        )
+OWN, OTHERS = 3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +57,7 @@ class Viewpoint:
     """One step for a trader of `group`, on y = [x, own rate, summed rate of others by group].
 
     Attributes:
-        transition: x' = transition·y, apart from the price shock.
+        transition: x' = transition·y, apart from the shocks and the noise traders.
         others: how many of each group are not this trader.
     """
 
@@ -79,28 +66,21 @@ class Viewpoint:
         self.others = np.array([len(members) for members in p.groups], float)
         self.others[group] -= 1
         self.size = size = OTHERS + len(p.groups)
-        decay = math.exp(-p.impact_decay * p.dt)
+        market = LinearMarket(p)
         self.transition = move = np.eye(size, size + 1 + len(p.groups))
-        move[TRANSIENT, TRANSIENT] = decay
-        move[TRANSIENT, size:] = p.transient_impact * p.dt
-        move[GAP, GAP] = 1 - p.mean_reversion * p.dt
-        move[GAP, TRANSIENT] = decay - 1
-        move[GAP, size:] = (p.permanent_impact + p.transient_impact) * p.dt
+        move[:OWN, :OWN], move[:OWN, size:] = market.move, market.push[:, None]
         move[OWN:, size:] = p.dt * np.eye(size - OWN)
-        self._costs = [
-            p.per_trader(name)[p.groups[group][0]]
-            for name in ("transaction_cost", "urgency", "terminal_penalty")
-        ]
+        self._covariance = np.zeros((size, size))
+        self._covariance[:OWN, :OWN] = market.covariance()
+        self._cost, self._holding = step_costs(p, p.groups[group][0])
 
     def action_value(self, step: int, value: np.ndarray) -> np.ndarray:
         """The symmetric H with yᵀHy = the expected reward of `step` plus x'ᵀ·value·x'."""
-        p, move = self.parameters, self.transition
-        cost, urgency, penalty = self._costs
+        move = self.transition
         held, change = move[OWN], move[GAP] - np.eye(move.shape[1])[GAP]
-        holding_cost = urgency * p.dt + penalty * (step == p.n_steps - 1)
-        form = np.outer(held, change - holding_cost * held) + move.T @ value @ move
-        form[self.size, self.size] -= cost * p.dt
-        form[ONE, ONE] += p.volatility**2 * p.dt * value[GAP, GAP]
+        form = np.outer(held, change - self._holding[step] * held) + move.T @ value @ move
+        form[self.size, self.size] -= self._cost
+        form[ONE, ONE] += np.sum(self._covariance * value)
         return (form + form.T) / 2
 
     def closed_loop(self, rates: np.ndarray) -> np.ndarray:
@@ -128,13 +108,12 @@ class Viewpoint:
 
         The highest rate is the largest |mean| + 3 standard deviations over the steps.
         """
-        p, moments, total, highest = self.parameters, self.start(), 0.0, 0.0
+        moments, total, highest = self.start(), 0.0, 0.0
         for step, rows in enumerate(rates):
             loop = self.closed_loop(rows)
             joint = loop @ moments @ loop.T
             total += np.sum(self.action_value(step, np.zeros_like(moments)) * joint)
             mean, square = joint[ONE, self.size], joint[self.size, self.size]
             highest = max(highest, abs(mean) + 3 * math.sqrt(max(square - mean**2, 0)))
-            moments = self.transition @ joint @ self.transition.T
-            moments[GAP, GAP] += p.volatility**2 * p.dt
+            moments = self.transition @ joint @ self.transition.T + self._covariance
         return float(total), float(highest)

@@ -1,94 +1,70 @@
-"""The feedback Nash equilibrium of a linear, public market, by the coupled Riccati recursion."""
+"""The Nash equilibrium of a linear market. A public one's is the coupled Riccati recursion."""
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from baselines.exact.linear_game import (
-    OTHERS,
-    OWN,
-    LinearPolicy,
+from baselines.common.errors import NotApplicableError
+from baselines.exact import hidden
+from baselines.exact.linear_game import OTHERS, OWN, Viewpoint
+from baselines.exact.linear_market import (
     NoEquilibriumError,
-    NotApplicableError,
-    Viewpoint,
-    require_linear_public,
+    bare_market,
+    hides_inventories,
+    nonlinear_parts,
 )
-from trading_env import MarketParameters, Policy, TradingEnv, market_of
+from baselines.exact.solution import HiddenSolution, LinearSolution, Solution
+from trading_env import MarketParameters, TradingEnv
+
+__all__ = ["LinearSolution", "Solution", "equilibrium_rates", "exact_equilibrium"]
 
 MAX_GROUPS = 200
 
 
-class Solution:
-    """A policy for every trader of a market, and what each earns when all follow theirs.
-
-    Attributes:
-        values: each trader's expected return, by name.
-        value: their mean.
-    """
-
-    def __init__(self, env: TradingEnv, policies: list[Policy], values: list[float]) -> None:
-        """`policies`, in market units, and `values` have an entry for each group."""
-        p = self._parameters = env.parameters
-        if env.normalize:
-            policies = [env.units.to_normalized(policy) for policy in policies]
-        groups = dict(zip(p.agents, p.group_of(), strict=True))
-        self._policies = {agent: policies[group] for agent, group in groups.items()}
-        self.values = {agent: values[group] for agent, group in groups.items()}
-        self.value = float(np.mean(list(self.values.values())))
-
-    def policy(self, agent: str | None = None) -> Policy:
-        """The policy of `agent` (by default the first), in the env's units."""
-        if agent not in self._policies:
-            agent = f"trader_{self._parameters.index_of(agent)}"
-        return self._policies[agent]
-
-    def policies(self) -> dict[str, Policy]:
-        """Every trader's policy, by name."""
-        return dict(self._policies)
-
-
-class LinearSolution(Solution):
-    """A solution in linear policies, with exact values.
-
-    Attributes:
-        rates: `[steps, groups, entries]`: the rate per unit of 1, S − θ, Y, own inventory, and the
-            summed inventory of the others in each group.
-    """
-
-    def __init__(self, env: TradingEnv, rates: np.ndarray) -> None:
-        p, self.rates = env.parameters, rates
-        outcomes = [Viewpoint(p, group).follow(rates) for group in range(len(p.groups))]
-        highest = max(rate for _, rate in outcomes)
-        if highest > p.max_rate:
-            warnings.warn(
-                f"max_rate={p.max_rate:g} would bind: rates reach {highest:.3g} within three "
-                "standard deviations. The solution ignores the limit; raise max_rate to match it.",
-                stacklevel=3,
-            )
-        policies: list[Policy] = [LinearPolicy(p, rows) for rows in rates.swapaxes(0, 1)]
-        super().__init__(env, policies, [value for value, _ in outcomes])
-
-
-def solvable_market(env: Any, what: str) -> TradingEnv:
-    """The market under `env`, or a `NotApplicableError` that says why `what` does not cover it."""
-    market = market_of(env)
-    require_linear_public(market.parameters, what)
-    if len(market.parameters.groups) > MAX_GROUPS:
+def solvable_market(env: Any, what: str, with_hidden: bool = False) -> TradingEnv:
+    """`env`, or a `NotApplicableError` that says why `what` does not cover it."""
+    market = bare_market(env, what)
+    p = market.parameters
+    reasons, needs = nonlinear_parts(p), 'information="public", as in the "linear" scenario'
+    if with_hidden:
+        needs += ', or else like traders and noise_flow above 0, as in "noisy-linear"'
+    if hides_inventories(p):
+        reason = 'inventories are hidden (information="private")'
+        if not with_hidden:
+            reasons.append(reason)
+        elif not p.noise_flow:
+            reasons.append(f"{reason} with no noise traders")
+        elif len(p.groups) > 1:
+            reasons.append(f"{reason} among unlike traders")
+    if reasons:
+        raise NotApplicableError(
+            f"{what} does not apply here: {' and '.join(reasons)}. It needs impact_exponent=1 and "
+            f"{needs}."
+        )
+    if len(p.groups) > MAX_GROUPS:
         raise NotApplicableError(f"{what} is limited to {MAX_GROUPS} groups of like traders.")
+    if hides_inventories(p) and p.n_steps > hidden.MAX_STEPS:
+        raise NotApplicableError(
+            f"{what} is limited to {hidden.MAX_STEPS} steps when inventories are hidden."
+        )
     return market
 
 
-def exact_equilibrium(env: Any) -> LinearSolution:
-    """Solve a linear, public market. The cost depends on the number of groups, not of traders.
+def exact_equilibrium(env: Any) -> LinearSolution | HiddenSolution:
+    """Solve a linear market. The cost depends on the number of groups, not of traders.
+
+    With public inventories this is the feedback equilibrium. With hidden ones it needs like traders
+    and noise traders; its policy then has memory, and is verified by an exact best response.
 
     Raises:
-        NotApplicableError: impact is not linear, or inventories are hidden.
-        NoEquilibriumError: a trader's problem is not concave, or the system is singular.
+        NotApplicableError: the market is of another kind, or `env` is a wrapper or a subclass.
+        NoEquilibriumError: a trader's problem is not concave, or the conditions have no solution.
     """
-    market = solvable_market(env, "The exact equilibrium")
+    market = solvable_market(env, "The exact equilibrium", with_hidden=True)
+    if hides_inventories(market.parameters):
+        return HiddenSolution(market, hidden.hidden_policy(market.parameters))
     return LinearSolution(market, equilibrium_rates(market.parameters))
 
 

@@ -1,0 +1,91 @@
+"""What the exact solvers return."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from baselines.exact.best_response import Episode, Team
+from baselines.exact.hidden import FilteringPolicy
+from baselines.exact.history_rule import read_rule
+from baselines.exact.linear_game import LinearPolicy, Viewpoint
+from baselines.exact.linear_market import NoEquilibriumError, warn_if_limited
+from trading_env import TradingEnv
+
+_VERIFIED = 1e-7  # the largest gain that passes for rounding, as a share of what is at stake
+
+
+class Solution:
+    """A policy for every trader of a market, and what each earns when all follow theirs.
+
+    Attributes:
+        values: each trader's expected return, by name.
+        value: their mean.
+    """
+
+    def __init__(self, env: TradingEnv, policies: list[Any], values: list[float]) -> None:
+        """`policies`, in market units, and `values` have an entry for each group."""
+        p = self._parameters = env.parameters
+        if env.normalize:
+            policies = [env.units.to_normalized(policy) for policy in policies]
+        groups = dict(zip(p.agents, p.group_of(), strict=True))
+        self._policies = {agent: policies[group] for agent, group in groups.items()}
+        self.values = {agent: values[group] for agent, group in groups.items()}
+        self.value = float(np.mean(list(self.values.values())))
+
+    def policy(self, agent: str | None = None) -> Any:
+        """The policy of `agent` (by default the first), in the env's units."""
+        if agent not in self._policies:
+            agent = f"trader_{self._parameters.index_of(agent)}"
+        return self._policies[agent]
+
+    def policies(self) -> dict[str, Any]:
+        """Every trader's policy, by name."""
+        return dict(self._policies)
+
+
+class LinearSolution(Solution):
+    """A solution in linear policies, with exact values.
+
+    Attributes:
+        rates: `[steps, groups, entries]`: the rate per unit of 1, S − θ, Y, own inventory, and the
+            summed inventory of the others in each group.
+    """
+
+    def __init__(self, env: TradingEnv, rates: np.ndarray) -> None:
+        p, self.rates = env.parameters, rates
+        outcomes = [Viewpoint(p, group).follow(rates) for group in range(len(p.groups))]
+        warn_if_limited(p, max(rate for _, rate in outcomes))
+        policies: list[Any] = [LinearPolicy(p, rows) for rows in rates.swapaxes(0, 1)]
+        super().__init__(env, policies, [value for value, _ in outcomes])
+
+
+class HiddenSolution(Solution):
+    """An equilibrium with hidden inventories, which an exact best response has failed to beat.
+
+    Attributes:
+        inventory_rates: `[steps]`, a trader's rate per unit of its own starting inventory, for a
+            given public history.
+        gain: what that best response gains, which is rounding error.
+    """
+
+    def __init__(self, env: TradingEnv, policy: FilteringPolicy) -> None:
+        p = env.parameters
+        episode = Episode(p, [Team(p.groups[0], read_rule(p, policy, "trader_0"))], 0)
+        try:
+            kept, (best, _) = episode.conform(), episode.deviate()
+        except NoEquilibriumError:
+            raise NoEquilibriumError(
+                "No linear equilibrium was found: where the first-order conditions hold, a "
+                "trader's problem is not concave in its own rates. Lower the impacts, or raise "
+                "noise_flow, transaction_cost or terminal_penalty."
+            ) from None
+        self.inventory_rates, self.gain = policy.slopes, max(best.value - kept.value, 0.0)
+        if not self.gain <= _VERIFIED * kept.stake:
+            raise NoEquilibriumError(
+                "No linear equilibrium was found: an exact best response gains "
+                f"{self.gain:.2g} against the solver's answer. Raise noise_flow."
+            )
+        warn_if_limited(p, kept.highest_rate)
+        super().__init__(env, [policy], [kept.value])
