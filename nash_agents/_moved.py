@@ -32,7 +32,12 @@ MOVED = {
     "runtime": ["common.runtime"],
     "sampling": ["games.sampling"],
     "scaling": ["games.scaling"],
-    "schedule": ["training.schedule", "haste_of=training.schedule:speedup_of"],
+    "schedule": [
+        "training.schedule",
+        "training.annealing",
+        "training.budget",
+        "haste_of=training.schedule:speedup_of",
+    ],
     "soap": ["common.soap"],
     "storage": ["common.storage"],
     "update": ["training.update"],

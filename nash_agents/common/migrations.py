@@ -19,7 +19,41 @@ def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
 def _from_format_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
     header = header | {"format": 2}
     if header.get("kind") == "nash-dqn":
-        header["time_features"] = header.pop("clocks", None)
-        old, new = "weights/team_modules.", "weights/agent_networks."
-        arrays = {name.replace(old, new): array for name, array in arrays.items()}
+        return _with_stages(header), _by_stage(header, arrays)
     return header, arrays
+
+
+def _with_stages(header: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had one schedule for the updates and refinement, and none after divergence."""
+    schedule = dict(header["schedule"] or {})
+    budget = schedule.pop("budget", 0)
+    names = {"steps": "refinements", "episodes": "refinement_episodes"}
+    names["steps_done"] = "refinements_done"
+    refinement = {new: schedule.pop(old, 0) for new, old in names.items()}
+    stages = {}
+    if schedule:
+        stages["updates"] = {"schedule": schedule, "replayed": header["replayed"]}
+    if refinement["steps"] or header.get("clocks"):
+        stages["refinement"] = {"schedule": refinement, "time_features": header.get("clocks")}
+    traits = {name: header.get(name, False) for name in ("episode_length", "hidden", "repeatable")}
+    kept = {k: v for k, v in header.items() if k not in ("schedule", "replayed", "clocks", *traits)}
+    return kept | {"budget": budget, "traits": traits, "stages": stages}
+
+
+def _by_stage(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    homes = {
+        "weights/team_modules.": "weights/agent_networks.",
+        "refinement/": "refinement/weights/",
+        "replay/": "updates/replay/",
+    }
+    moved = {}
+    for name, array in arrays.items():
+        old = next(filter(name.startswith, homes), "")
+        moved[homes.get(old, "") + name.removeprefix(old)] = array
+    count = sum(name.startswith("optimizer/") for name in arrays)
+    if count and header.get("clocks"):
+        # Refinement's three optimisers came last, and each began with an integer step count.
+        first = [i for i in range(count) if arrays[f"optimizer/{i}"].dtype == np.int64][-3]
+        for index in range(first, count):
+            moved[f"refinement/optimizer/{index - first}"] = moved.pop(f"optimizer/{index}")
+    return moved

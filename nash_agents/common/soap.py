@@ -8,6 +8,7 @@ calls however many layers there are.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import nn
@@ -31,6 +32,10 @@ class _Stack:
         self.gradient, self.direction, self.mean, self.square = zeros(4, len(layers), rows, columns)
         self.covariances = [zeros(len(layers), size, size) for size in (rows, columns)]
         self.bases = [torch.diag_embed(zeros(len(layers), size) + 1) for size in (rows, columns)]
+        self._make_views()
+
+    def _make_views(self) -> None:
+        """Each parameter's part of the stacked gradient and direction."""
         self.gradient_views, self.direction_views = (
             [
                 view
@@ -39,6 +44,14 @@ class _Stack:
             ]
             for stack in (self.gradient, self.direction)
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickle would turn each view into a tensor of its own, which no step reads or writes.
+        return {name: x for name, x in vars(self).items() if not name.endswith("_views")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._make_views()
 
     def tensors(self) -> list[torch.Tensor]:
         return [self.mean, self.square, *self.covariances, *self.bases]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -49,6 +50,21 @@ def env_config(env: Any) -> dict[str, Any] | None:
     return config if isinstance(config, dict) else None
 
 
+def flush_directory(folder: Path) -> None:
+    """Put a rename in `folder` on the disk, if the system can. Windows and some mounts cannot."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+    finally:
+        os.close(descriptor)
+
+
 def write_atomically(path: Path, content: bytes) -> None:
     """After a crash or a full disk, `path` holds either its old content or all of the new."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -59,6 +75,7 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
+        flush_directory(path.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
@@ -107,7 +124,8 @@ def load_model(folder: Folder, kind: str | None = None) -> tuple[dict[str, Any],
         raise StoredRunError(f"{path} is damaged: its content does not match its checksum.")
     if kind is not None and header["kind"] != kind:
         raise StoredRunError(f"{path} holds a {header['kind']} model, not a {kind} model.")
-    return migrated(header, arrays)
+    with reading(path):
+        return migrated(header, arrays)
 
 
 @contextmanager
@@ -129,3 +147,15 @@ def under(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `prefixed`: the entries below `prefix`, with it taken off."""
     start = f"{prefix}/"
     return {name.removeprefix(start): x for name, x in values.items() if name.startswith(start)}
+
+
+def numbered(prefix: str, tensors: Sequence[Any]) -> dict[str, Any]:
+    """A list of tensors, such as an optimiser's state, by name."""
+    return {f"{prefix}/{index}": tensor for index, tensor in enumerate(tensors)}
+
+
+def restore_numbered(prefix: str, tensors: Sequence[Any], stored: Mapping[str, Any]) -> None:
+    """Copy what `numbered` named back into `tensors`, if it was stored at all."""
+    if found := under(prefix, stored):
+        for index, tensor in enumerate(tensors):
+            tensor.copy_(found[str(index)])

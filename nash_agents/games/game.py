@@ -87,6 +87,11 @@ class Game:
             raise ValueError(f"Unknown agent {agent!r}. {suggest(agent, map(str, self.agents))}")
         return self.agents.index(agent)
 
+    def check_env(self, env: Any) -> None:
+        """Refuse an env whose agents or spaces are not this game's."""
+        if Game.of(env, [group.agents for group in self.groups]).to_json() != self.to_json():
+            raise ValueError("The env's agents or spaces differ from those the model was made for.")
+
     def check_discount(self, discount: Any, shared: bool) -> None:
         """Refuse discounts by agent that leave one out, or that differ within shared networks."""
         if not isinstance(discount, dict):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nash_agents.common.callbacks import Rollout
 from nash_agents.games.game import Game
 from nash_agents.games.sampling import BatchedSampler, Experience, Sampler
 from nash_agents.games.scaling import NEUTRAL_SHARE, Scaling
@@ -27,7 +28,7 @@ class Probe:
         hidden: whether some player cannot read its rivals' observations off its own.
         repeatable: whether the env is batched, and its episodes terminate, are of one length, and
             repeat from a seed.
-        timesteps: what the measuring took.
+        timesteps, rollouts: what the measuring took.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Probe:
         self._seed = int(rng.integers(2**31))
         self.scaling = scaling = Scaling.neutral(game)
         self.timesteps, self.episode_length = 0, 0.0
+        self.rollouts: list[Rollout] = []
         probe = min(1000, math.ceil(max(budget / 200, min(150, budget / 60))))
         first = self._play(0.0, 1)
         if action_scale is None:
@@ -88,6 +90,7 @@ class Probe:
                 "The env returned a NaN or infinite observation or reward in random play."
             )
         self.timesteps += play.timesteps
+        self.rollouts.append(play.rollout)
         self.episode_length = play.timesteps / max(1, int(play.ended.sum()))
         return play
 

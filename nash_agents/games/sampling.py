@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nash_agents.common.callbacks import Rollout
 from nash_agents.games.game import Game
 
 Actor = Callable[[np.ndarray, bool], np.ndarray]
@@ -30,6 +31,10 @@ class Experience(NamedTuple):
     @property
     def timesteps(self) -> int:
         return self.ended.size
+
+    @property
+    def rollout(self) -> Rollout:
+        return Rollout.of(self.rewards, np.ones(self.rewards.shape, bool), self.ended)
 
     @property
     def finite(self) -> bool:

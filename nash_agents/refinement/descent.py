@@ -41,10 +41,21 @@ Play = Callable[[Act], tuple[torch.Tensor, torch.Tensor]]
 features]` and returns `[copies, players]`. Everything here is in scaled units."""
 
 
-class _Measured(NamedTuple):
+class _Pair(NamedTuple):
+    """Two plays of the same episodes, with the nudges added and subtracted."""
+
     observations: torch.Tensor
     returns: torch.Tensor  # [copies], of the player who may deviate, times the players like it
     slopes: torch.Tensor  # of those returns, along the nudges
+
+
+class Measurement(NamedTuple):
+    """What one step learns from."""
+
+    honest: _Pair
+    deviant: _Pair
+    weights: torch.Tensor  # turn a slope along the nudges into a slope for each action
+    blocks: list[slice]  # of copies, one for each set of networks
 
 
 class Refinement(nn.Module):
@@ -87,19 +98,19 @@ class Refinement(nn.Module):
         """The optimisers' state."""
         return [tensor for each in self._optimizers for tensor in each.tensors()]
 
-    def step(
-        self, play: Play, shape: tuple[int, int], done: int, total: int, rng: np.random.Generator
-    ) -> float:
-        """Make step `done + 1` of `total`, on episodes of `shape` `(steps, copies)`.
-
-        Returns the deviators' gain, as a mean over players.
-        """
+    def measure(self, play: Play, shape: tuple[int, int], rng: np.random.Generator) -> Measurement:
+        """Make the four plays of a step, on episodes of `shape` `(steps, copies)`."""
         # Each set of networks has a block of copies, in which its first player may deviate.
         ends = np.linspace(0, shape[1], len(self._networks) + 1).astype(int)
         blocks = [slice(*pair) for pair in pairwise(ends.tolist())]
         nudges, weights = self._directions(blocks, shape, rng)
         with torch.no_grad():
-            honest, deviant = (self._measure(play, nudges, blocks, x) for x in (False, True))
+            honest, deviant = (self._play_pair(play, nudges, blocks, x) for x in (False, True))
+        return Measurement(honest, deviant, weights, blocks)
+
+    def step(self, measured: Measurement, done: int, total: int) -> float:
+        """Make step `done + 1` of `total`. Returns the deviators' gain, as a mean over players."""
+        honest, deviant, weights, blocks = measured
         differences = (deviant.slopes - honest.slopes).abs()
         for block in blocks:
             for part in _halves(block):
@@ -115,7 +126,7 @@ class Refinement(nn.Module):
         return (deviant.returns - honest.returns).mean().item()
 
     def _objective(
-        self, honest: _Measured, deviant: _Measured, weights: torch.Tensor, blocks: list[slice]
+        self, honest: _Pair, deviant: _Pair, weights: torch.Tensor, blocks: list[slice]
     ) -> torch.Tensor:
         """A loss whose descent lowers the gain in the policies, and raises it in the deviators."""
         objective = torch.zeros((), device=weights.device)
@@ -175,9 +186,9 @@ class Refinement(nn.Module):
             actions[:, nets.span, : nets.action_size] = wanted
         return actions
 
-    def _measure(
+    def _play_pair(
         self, play: Play, nudges: torch.Tensor, blocks: list[slice], deviating: bool
-    ) -> _Measured:
+    ) -> _Pair:
         def nudged(sign: int) -> tuple[torch.Tensor, torch.Tensor]:
             upcoming = iter(sign * nudges)
             observations, returns = play(
@@ -192,7 +203,7 @@ class Refinement(nn.Module):
 
         (seen_above, above), (seen_below, below) = nudged(1), nudged(-1)
         slopes = (above - below) / (2 * _NUDGE)
-        return _Measured((seen_above + seen_below) / 2, (above + below) / 2, slopes)
+        return _Pair((seen_above + seen_below) / 2, (above + below) / 2, slopes)
 
 
 def _pulled(wanted: torch.Tensor, slopes: torch.Tensor, nets: AgentNetworks) -> torch.Tensor:

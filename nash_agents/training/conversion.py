@@ -33,11 +33,11 @@ class Converter:
         actions = wanted.clip(low, high)
         return actions if noise is None else (actions + s.action_scale * noise).clip(low, high)
 
-    def returns(self, play: Experience) -> torch.Tensor:
+    def returns(self, rewards: np.ndarray) -> torch.Tensor:
         """Of whole episodes, `[copies, players]`, in one unit for all players."""
         s = self._scaling
-        discounts = s.discount ** np.arange(len(play.rewards))[:, None, None]
-        return self.tensor((discounts * play.rewards).sum(0) / s.value_scale.mean())
+        discounts = s.discount ** np.arange(len(rewards))[:, None, None]
+        return self.tensor((discounts * rewards).sum(0) / s.value_scale.mean())
 
     def transitions(self, play: Experience, weights: np.ndarray) -> Batch:
         """For the replay buffer. Observations are left unscaled, since their scales may move."""

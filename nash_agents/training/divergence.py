@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+NOT_FINITE = "the env returned a NaN or infinite observation or reward"
 _HEALTHY, _ALARMING, _HOPELESS = 2.0, 1e4, 1e10  # multiples of the loss at the start
 _TOLERATED_ITERATIONS = 10
 

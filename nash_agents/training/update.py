@@ -11,8 +11,8 @@ from nash_agents.common.soap import Soap
 from nash_agents.games.scaling import Scaling
 from nash_agents.model.q_function import Evaluation, QFunction
 from nash_agents.training.adamw import AdamW
+from nash_agents.training.annealing import Rates
 from nash_agents.training.replay import Batch
-from nash_agents.training.schedule import Rates
 
 
 def residuals(

@@ -12,8 +12,10 @@ from nash_agents import DivergenceError, NashDQN
 from nash_agents.common.networks import MLP
 from nash_agents.games.game import Game
 from nash_agents.model.time_varying import TimeFeature, TimeVaryingNetwork
+from nash_agents.refinement.schedule import RefinementSchedule
 from nash_agents.settings import make_settings
-from nash_agents.training.schedule import Schedule, split_budget
+from nash_agents.training.budget import split_budget
+from nash_agents.training.schedule import Schedule
 
 SEEN = np.random.default_rng(0).normal([2, 10, 0, 0, 0], 1, (7, 5))
 
@@ -149,7 +151,8 @@ def test_a_nan_reward_leaves_the_refined_policy_as_it_was():
 )
 def test_only_a_hidden_game_with_a_large_budget_is_refined(scenario, preset, budget, refined):
     model = NashDQN(trading_env.parallel_env(scenario), 0, preset=preset)
-    assert bool(model.learn(budget, lambda _: False)._schedule.refinements) == refined
+    stages = model.learn(budget, lambda _: False)._state.stages
+    assert (stages[-1].KIND == "refinement") == refined
 
 
 @given(
@@ -161,9 +164,9 @@ def test_the_two_stages_stay_within_the_budget(budget, length, share):
     game = Game.of(Cournot())
     total, refining = split_budget(budget, 1_000_000, share, game, length)
     plan = Schedule.plan(make_settings(), game, total - refining, length, True)
-    plan.add_refinement(refining, length, 3, 3)
-    plays = 4 * plan.refinements + bool(plan.refinements)
-    assert plan.timesteps + plays * plan.refinement_episodes * length <= total == budget
+    second = RefinementSchedule.plan(refining, length, 3, 3)
+    plays = 4 * second.steps + bool(second.steps)
+    assert plan.timesteps + plays * second.episodes * length <= total == budget
 
 
 @pytest.mark.parametrize("steps", [1, 10, 200])

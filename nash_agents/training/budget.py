@@ -1,0 +1,38 @@
+"""How many timesteps a run takes, and how its stages share them."""
+
+from __future__ import annotations
+
+from nash_agents.games.game import Game
+from nash_agents.refinement.descent import PLAYS
+from nash_agents.refinement.schedule import EPISODES, FEWEST_STEPS, USUAL_STEPS
+
+_REFINED_ACTIONS = 80_000_000  # in a default run, at most
+
+
+def default_budget(game: Game, batched: bool) -> int:
+    """Timesteps for the updates. Each like player adds a sample to every timestep."""
+    if not batched:
+        return 150_000
+    return max(200_000, min(1_500_000, 15_000_000 // len(game.agents)))
+
+
+def split_budget(
+    budget: int | None, usual: int, share: float | None, game: Game, episode_length: float
+) -> tuple[int, int]:
+    """The timesteps of a run, and how many of them go to refinement.
+
+    Args:
+        usual: the default budget of the updates. Refinement starts from a third of it; from less,
+            it can settle on a policy that is easier to exploit.
+        share: `refine_share`. None refines only with enough timesteps left to do it well.
+    """
+    if share is not None:
+        budget = budget or round(usual / (1 - share))
+        return budget, int(share * budget)
+    per_step = round(PLAYS * EPISODES * episode_length)
+    spare = min(USUAL_STEPS * per_step, _REFINED_ACTIONS // len(game.agents))
+    if budget is not None:
+        spare = budget - usual // 3
+    if spare < FEWEST_STEPS * per_step:
+        return budget or usual, 0
+    return usual // 3 + spare, spare

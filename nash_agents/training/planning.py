@@ -1,0 +1,55 @@
+"""The start of a call of `learn`: measuring the game, and choosing the stages."""
+
+from __future__ import annotations
+
+import math
+
+from nash_agents.common.callbacks import Rollout
+from nash_agents.games.probe import Probe
+from nash_agents.games.sampling import BatchedSampler, Sampler
+from nash_agents.refinement.schedule import RefinementSchedule
+from nash_agents.training.budget import default_budget, split_budget
+from nash_agents.training.loop import NashBellmanStage
+from nash_agents.training.refining import RefinementStage
+from nash_agents.training.schedule import Schedule
+from nash_agents.training.state import Stage, TrainingState, Traits
+
+
+def measure_game(state: TrainingState, sampler: Sampler, budget: int | None) -> Rollout:
+    """Probe the game, unless an earlier call has. Returns the play that it took."""
+    if state.traits.episode_length:
+        return Rollout.joined([])
+    game, s = state.game, state.settings
+    budget = budget or default_budget(game, isinstance(sampler, BatchedSampler))
+    found = Probe(game, sampler, budget, state.rng, s.action_scale, s.discount)
+    state.set_scaling(found.scaling)
+    state.traits = Traits(found.episode_length, found.hidden, found.repeatable)
+    return Rollout.joined(found.rollouts)
+
+
+def plan_stages(
+    state: TrainingState, sampler: Sampler, budget: int | None, spent: int
+) -> tuple[int, list[Stage]]:
+    """The budget, and the stages that share what is left of it after `spent` timesteps."""
+    game, s, length = state.game, state.settings, state.traits.episode_length
+    batched = isinstance(sampler, BatchedSampler)
+    refinable = batched and state.traits.repeatable
+    if s.refine_share and not refinable:
+        raise ValueError(
+            "refine_share needs an env with a batched form, whose episodes terminate, are of "
+            "one length, and repeat from a seed."
+        )
+    usual = default_budget(game, batched)
+    if s.updates and s.episodes_per_iteration:
+        usual = spent + math.ceil(s.updates * s.episodes_per_iteration * length)
+    share = s.refine_share if refinable and state.traits.hidden else s.refine_share or 0.0
+    budget, refining = split_budget(budget, usual, share, game, length)
+    fitting = max(1, budget - refining - spent)
+    updates = Schedule.plan(s, game, fitting, length, batched)
+    refinement = RefinementSchedule.plan(
+        budget - fitting - spent, length, len(game.agents), len(state.q_function.networks)
+    )
+    stages: list[Stage] = [NashBellmanStage(state, updates)]
+    if refinement.steps:
+        stages.append(RefinementStage(state, refinement))
+    return budget, stages
