@@ -1,0 +1,1 @@
+"""From bars to the parameters of a market."""

@@ -1,0 +1,222 @@
+"""Fitting how the price moves, and deciding which parameters the data can tell.
+
+A term that the data do not show is assumed absent, and the rest are fitted without it. Their
+intervals also span the fit with every term, so they allow for that assumption being wrong.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from trading_env.calibration.bars import Bars
+from trading_env.calibration.fitting.estimates import Estimate, assumed, figure, fitted
+from trading_env.calibration.fitting.regression import (
+    DECAYS,
+    EXPONENTS,
+    Blocks,
+    Regression,
+    Solution,
+    predict,
+    signed_power,
+    transient_change,
+)
+
+IMPACT = ("permanent_impact", "transient_impact", "impact_exponent", "impact_decay")
+DYNAMICS = ("mean_reversion", "mean_price", "volatility", *IMPACT)
+UNIT_ROOT_1_PERCENT = -3.43  # Dickey and Fuller's critical value, for a regression with a constant
+CLEAR = 2.6  # standard errors
+_LASTING = 0.05  # impact that decays more slowly outlasts an episode, and may as well be permanent
+
+
+@dataclass
+class Fit:
+    """
+    Attributes:
+        bounce: how far a trade's price lies from the price, in the direction of its side.
+        evidence: of impact, in standard errors. It is negative if buying lowers the price.
+    """
+
+    estimates: dict[str, Estimate]
+    bounce: float
+    evidence: float
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {name: estimate.value for name, estimate in self.estimates.items()}
+
+
+def fit_dynamics(bars: Bars, given: Mapping[str, float], seed: int = 0) -> Fit:
+    """Fit the parameters in `DYNAMICS`, holding those that are `given`."""
+    return _Fitter(bars, {k: v for k, v in given.items() if k in DYNAMICS}, seed).fit()
+
+
+def unit_root_statistic(bars: Bars, values: Mapping[str, float]) -> float:
+    """The augmented Dickey-Fuller t of the price level, with the impact terms as covariates.
+
+    Covariates make the usual critical values conservative (Hansen, 1995).
+    """
+    exponent, decay = values["impact_exponent"], values["impact_decay"]
+    flow, change = bars.flow / bars.typical_flow, bars.change
+    # Neighbouring shapes of impact, so that its own decay is not taken for mean reversion.
+    shapes = [(exponent, decay), (exponent + 0.1, decay), (exponent, 1.3 * decay + 0.02)]
+    inputs = [bars.price - bars.price[bars.usable].mean(), np.ones(len(bars)), flow, bars.turn]
+    inputs += [transient_change(signed_power(flow, a), rho, bars.age) for a, rho in shapes]
+    lags = range(1, min(round(len(bars) ** (1 / 3)), 20) + 1)
+    inputs += [np.roll(change, lag) * (bars.age > lag) for lag in lags]
+    design, target = np.stack(inputs)[:, bars.usable], change[bars.usable]
+    design /= np.sqrt((design**2).sum(1, keepdims=True)) + 1e-300
+    inverse = np.linalg.pinv(design @ design.T, 1e-12, hermitian=True)
+    slopes = inverse @ (design @ target)
+    squares, weights = (target - slopes @ design) ** 2, inverse[0] @ design
+    # The larger of the plain and White's variance, since volatility comes in bursts.
+    variance = max(squares.mean() * (weights**2).sum(), (squares * weights**2).sum())
+    variance *= len(target) / max(len(target) - len(design), 1)
+    return float(slopes[0] / np.sqrt(variance)) if variance else 0.0
+
+
+class _Fitter:
+    def __init__(self, bars: Bars, given: dict[str, float], seed: int) -> None:
+        self.bars, self.given, self.blocks = bars, given, Blocks(len(bars), seed)
+        self.held = {name: value for name, value in given.items() if name != "volatility"}
+        self.reasons: dict[str, str] = {}  # for each parameter that the data do not tell
+        self._solved: dict[tuple[object, ...], Solution] = {}
+
+    def _solve(self, least_decay: float = 0.0, **more: float) -> Solution:
+        fixed = more | self.held
+        key = (least_decay, *sorted(fixed.items()))
+        if key not in self._solved:
+            self._solved[key] = Regression(self.bars, self.blocks, fixed, least_decay).solve()
+        return self._solved[key]
+
+    def _assume(self, name: str, value: float, reason: str) -> None:
+        if name not in self.held:
+            self.held[name], self.reasons[name] = value, reason
+
+    def fit(self) -> Fit:
+        evidence, warnings = self._evidence(), []
+        if evidence < CLEAR:
+            return self._without_impact(evidence)
+        full = self._solve()
+        if self._is_linear(full):
+            full = self._solve(_LASTING)
+            self._assume("transient_impact", 0.0, "Linear, lasting impact fits as well.")
+            self._assume("impact_exponent", 1.0, "There is no transient impact to shape.")
+            self._assume("impact_decay", 0.0, "There is no transient impact to decay.")
+        self._test_reversion(full)
+        self._drop_unseen_terms(full)
+        final = self._solve()
+        low, high = final.intervals.get("impact_exponent", (0, 0))
+        if low <= 0.5 and high >= 1:
+            self._assume("impact_exponent", 0.5, f"The square-root law. {_allowed(low, high)}")
+            final = self._solve()
+        if self._lags_behind():
+            warnings.append(
+                "The price follows the last bar's flow more than this bar's, which the market "
+                "cannot do. If the quotes' clock runs behind the trades', or trading is thin, "
+                "pass a longer --bar."
+            )
+        return Fit(self._estimates(full, final), final.values["bounce"], evidence, warnings)
+
+    def _root_flow(self) -> np.ndarray:
+        return signed_power(self.bars.flow / self.bars.typical_flow, 0.5)
+
+    def _evidence(self) -> float:
+        inputs = np.stack([self._root_flow(), self.bars.turn]) * self.bars.usable
+        slopes, draws = self.blocks.slopes(inputs, self.bars.change)
+        return float(slopes[0] / (draws[:, 0].std() + 1e-300))
+
+    def _lags_behind(self) -> bool:
+        flow = self._root_flow()
+        inputs = np.stack([flow, np.roll(flow, 1), self.bars.turn]) * self.bars.usable
+        slopes, draws = self.blocks.slopes(inputs, self.bars.change)
+        return bool(slopes[1] > max(slopes[0], CLEAR * draws[:, 1].std()))
+
+    def _without_impact(self, evidence: float) -> Fit:
+        bars, none = self.bars, dict(zip(IMPACT, (0.0, 0.0, 0.5, 0.0), strict=True))
+        full = self._solve(**none)
+        self._test_reversion(full)
+        final = self._solve(**none)
+        estimates = self._estimates(full, final)
+        reason = "The data show no impact."
+        for name, value in none.items():
+            estimates[name] = estimates[name] if name in self.given else assumed(value, reason)
+        if not self.given.keys() & {"permanent_impact", "transient_impact"}:
+            push = bars.volume[bars.usable].mean() ** estimates["impact_exponent"].value
+            estimates["transient_impact"] = assumed(
+                float(final.values["volatility"] / push),
+                f"{reason} A bar's usual volume is taken to move the price by one volatility.",
+            )
+        warning = (
+            "The price does not clearly move with this bar's order flow, so the impact is assumed "
+            "and not measured. Try a longer --bar or more data, and check the sides and the clocks."
+        )
+        return Fit(estimates, final.values["bounce"], evidence, [warning])
+
+    def _is_linear(self, full: Solution) -> bool:
+        """Whether η·v alone does about as well as every term together."""
+        if self.held.keys() & {"permanent_impact", "transient_impact"}:
+            return self.held.get("transient_impact") == 0
+        linear = self._solve(transient_impact=0.0, impact_exponent=1.0, impact_decay=0.0)
+        gains = self.blocks.sums(self._errors(linear) ** 2 - self._errors(full) ** 2)
+        # This ratio is about half the t of the added term, which had α and ρ to choose from.
+        return bool(gains.sum() <= 1.6 * gains.std(ddof=1) * np.sqrt(len(gains)))
+
+    def _errors(self, solution: Solution) -> np.ndarray:
+        bars, values = self.bars, solution.values
+        return bars.change - predict(bars, values) - values["bounce"] * bars.turn * bars.usable
+
+    def _test_reversion(self, full: Solution) -> None:
+        statistic = unit_root_statistic(self.bars, full.values)
+        if statistic > UNIT_ROOT_1_PERCENT:
+            test = f"the unit-root t is {statistic:.2f}, against {UNIT_ROOT_1_PERCENT}"
+            self._assume("mean_reversion", 0.0, f"A random walk is not ruled out: {test}.")
+        elif "mean_reversion" in full.unseen:
+            self._assume("mean_reversion", 0.0, "Not told apart from the decay of impact.")
+        if self.held.get("mean_reversion") == 0:
+            self._assume("mean_price", self.bars.last_price, "The last price.")
+
+    def _drop_unseen_terms(self, full: Solution) -> None:
+        if "permanent_impact" in full.unseen and self.held.get("transient_impact") != 0:
+            allowed = _allowed(*full.intervals["permanent_impact"])
+            reason = f"Not told apart from the transient impact. {allowed}"
+            self._assume("permanent_impact", 0.0, reason)
+        if "impact_decay" in self._solve().unseen:
+            allowed = _allowed(*_span("impact_decay", full, self._solve()))
+            self._assume("impact_decay", 0.0, f"No decay is seen. {allowed}")
+
+    def _estimates(self, full: Solution, final: Solution) -> dict[str, Estimate]:
+        estimates = {}
+        for name in DYNAMICS:
+            value = final.values[name]
+            if name in self.given:
+                estimates[name] = Estimate(self.given[name], source="set")
+            elif name in self.reasons:
+                estimates[name] = assumed(value, self.reasons[name])
+            elif name in final.intervals:
+                low, high = _span(name, full, final)
+                estimates[name] = fitted(value, low, high)
+                unseen = name != "mean_price" and name in full.unseen | final.unseen
+                if unseen or _at_a_limit(name, low, high):
+                    note = f"The best fit under the other assumptions. {_allowed(low, high)}"
+                    estimates[name] = assumed(value, note)
+        return estimates
+
+
+def _span(name: str, *solutions: Solution) -> tuple[float, float]:
+    ends = [end for solution in solutions for end in solution.intervals.get(name, ())]
+    return min(ends), max(ends)
+
+
+def _at_a_limit(name: str, low: float, high: float) -> bool:
+    """Whether an interval ends where the search does, and not where the data do."""
+    if name == "impact_exponent":
+        return low <= EXPONENTS[0] or high >= EXPONENTS[1]
+    return name == "impact_decay" and high >= DECAYS[1] - 1e-6
+
+
+def _allowed(low: float, high: float) -> str:
+    return f"The data allow {figure(float(low))} to {figure(float(high))}."

@@ -1,0 +1,118 @@
+"""What trades cannot tell: who is trading, how much and for how long.
+
+The assumed game is a crowded sale. Each trader has about as much to sell as a typical bar's net
+flow at every step, so the fit is used at rates that the data have seen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from trading_env.calibration.bars import Bars
+from trading_env.calibration.fitting.estimates import Estimate, assumed, figure, fitted
+from trading_env.calibration.fitting.regression import Blocks
+from trading_env.calibration.fitting.round_trips import break_even_cost
+
+N_AGENTS, N_STEPS = 5, 10
+SPREAD_OF_INVENTORY = 0.25  # its standard deviation, as a share of its mean
+RATE_HEADROOM = 6  # max_rate, in TWAP's rates
+TERMINAL_STEPS = 5  # terminal_penalty, in transaction costs
+_MARGIN = 1.25  # above the cost at which a round trip breaks even
+
+
+def complete(
+    bars: Bars, dynamics: Mapping[str, Estimate], given: Mapping[str, Any], seed: int
+) -> tuple[dict[str, Estimate], list[str]]:
+    """Every other parameter, and warnings. What is assumed follows what is `given`."""
+    estimates, warnings = dict(dynamics), list[str]()
+    blocks, typical = Blocks(len(bars), seed), bars.typical_flow
+
+    def put(name: str, estimate: Estimate) -> Any:
+        estimates[name] = Estimate(given[name], source="set") if name in given else estimate
+        return estimates[name].value
+
+    def assume(name: str, value: Any, note: str) -> Any:
+        return put(name, assumed(_rounded(value) if isinstance(value, float) else value, note))
+
+    squares = bars.flow**2
+    ends = np.sqrt(np.quantile(blocks.means(squares, bars.usable), [0.025, 0.975]))
+    note = "The root mean square of a bar's net flow."
+    put("noise_flow", fitted(np.sqrt(squares[bars.usable].mean()), ends[0], ends[1], note))
+
+    assume("n_agents", N_AGENTS, "Traders with something to sell.")
+    steps = assume("n_steps", max(round(given.get("horizon", N_STEPS)), 1), "One step is one bar.")
+    horizon = put("horizon", assumed(float(steps), "In bars."))
+    if horizon != steps:
+        warnings.append(
+            f"A step is {horizon / steps:.4g} bars, but the impact was fitted for steps of one "
+            "bar. Set only n_steps, or fit again with another --bar."
+        )
+    note = "A typical bar's net flow, for each step."
+    mean = np.abs(assume("initial_inventory_mean", typical * horizon, note)).max()
+    size = float(SPREAD_OF_INVENTORY * mean or typical * horizon)
+    std = np.max(assume("initial_inventory_std", size, "Rivals know it only roughly."))
+    note = f"{RATE_HEADROOM} times TWAP's rate."
+    assume("max_rate", float(RATE_HEADROOM * max(mean, 2 * std, 1e-3 * typical) / horizon), note)
+    assume("urgency", 0.0, "Traders are neutral to risk.")
+    assume("information", "private", "No trader sees another's inventory.")
+    move = float(bars.change[bars.usable].std())
+    assume("initial_price_std", move, "One bar's price change.")
+    push = dynamics["transient_impact"].value * typical ** dynamics["impact_exponent"].value
+    assume("initial_impact_std", float(push), "The transient impact of a typical bar.")
+
+    values = {name: estimate.value for name, estimate in estimates.items()}
+    floor = break_even_cost(values)
+    cost = put("transaction_cost", _cost(bars, blocks, values, floor))
+    if np.min(cost) < floor:
+        warnings.append(
+            f"With a transaction_cost below {figure(floor)}, a trader profits by moving the price "
+            "and trading back."
+        )
+    note = f"{TERMINAL_STEPS} times the transaction cost, so that little is left unsold."
+    assume("terminal_penalty", float(TERMINAL_STEPS * np.max(cost)), note)
+
+    held = np.broadcast_to(values["initial_inventory_mean"], values["n_agents"])
+    together, largest = abs(held.sum()) / horizon, np.abs(bars.flow[bars.usable]).max()
+    if together > largest:
+        warnings.append(
+            f"Under TWAP the traders' flow is {figure(float(together))} a bar, and the largest in "
+            f"the data is {figure(float(largest))}. The impact there is an extrapolation."
+        )
+    return estimates, warnings
+
+
+def _cost(bars: Bars, blocks: Blocks, values: Mapping[str, Any], floor: float) -> Estimate:
+    """b1, such that a trade at the typical rate pays half the spread."""
+    typical, quoted = bars.typical_flow, bars.usable & ~np.isnan(bars.half_spread)
+    least = f"Below {figure(floor)}, a trader could profit by moving the price and trading back."
+    if np.count_nonzero(quoted) < np.count_nonzero(bars.usable) / 2:
+        impact = values["permanent_impact"] * typical
+        impact += values["transient_impact"] * typical ** values["impact_exponent"]
+        note = f"There are no quotes, so a typical trade pays about its own impact. {least}"
+        return assumed(_rounded(max(impact / typical, _MARGIN * floor)), note)
+    half_spread = float(bars.half_spread[quoted].mean())
+    note = f"Half the spread, {figure(half_spread)}, at a typical rate of {figure(typical)} a bar"
+    if half_spread / typical <= floor:
+        note += f", gives {figure(half_spread / typical)}. {least}"
+        return assumed(_rounded(_MARGIN * floor), note)
+    spreads, flows, spread_count, flow_count = (
+        blocks.weights @ blocks.sums(np.where(counted, x, 0))
+        for x, counted in (
+            (bars.half_spread, quoted),
+            (np.abs(bars.flow), bars.usable),
+            (1.0, quoted),
+            (bars.flow != 0, bars.usable),
+        )
+    )
+    drawn = (flows > 0) & (spread_count > 0)
+    draws = (spreads * flow_count)[drawn] / (flows * spread_count)[drawn]
+    low, high = np.quantile(draws, [0.025, 0.975])
+    return fitted(half_spread / typical, low, high, f"{note}.")
+
+
+def _rounded(value: float) -> float:
+    """An assumed value should not look measured."""
+    return float(f"{value:.2g}")

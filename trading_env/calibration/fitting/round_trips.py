@@ -1,0 +1,74 @@
+"""The least trading cost at which a trader cannot profit from its own impact.
+
+Trades fill before they move the price, and concave impact rewards buying slowly and selling fast
+(Gatheral, 2010), so only the cost b1·ν² stands in the way of manipulation. Noise traders help: on
+average over their flow, the impact of a small trade is linear.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import gamma, hyp1f1
+
+LONGEST_TRIP = 200  # steps
+
+
+def mean_push(rate: np.ndarray, exponent: float, noise: float) -> np.ndarray:
+    """The mean of sign(x)·|x|^α, for x normal about `rate` with standard deviation `noise`."""
+    ratio = rate / noise
+    scale = 2 ** ((exponent + 1) / 2) * gamma(exponent / 2 + 1) / np.sqrt(np.pi) * noise**exponent
+    return scale * ratio * hyp1f1((1 - exponent) / 2, 1.5, -(ratio**2) / 2)
+
+
+def break_even_cost(values: Mapping[str, Any]) -> float:
+    """The b1 at which the best round trip found within `max_rate` earns nothing on average.
+
+    `values` are market parameters. The trader is alone with the noise traders.
+    """
+    steps, dt = min(values["n_steps"], LONGEST_TRIP), values["horizon"] / values["n_steps"]
+    if steps < 2:
+        return 0.0
+    top, exponent = values["max_rate"], values["impact_exponent"]
+    # With no noise, ever smaller trips pay at any cost; leave out those too small to matter.
+    noise = max(values["noise_flow"] / np.sqrt(dt), top / 100)
+    linear, concave = _responses(values, steps, dt)
+    linear, concave = linear * top, concave * top**exponent  # for rates as shares of max_rate
+    unit = np.abs(linear).max() + np.abs(concave).max()
+    if not unit:
+        return 0.0
+
+    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the trip's profit for each unit of Σν², and its gradient."""
+        rates = free - free.mean()
+        below, pushes, above = mean_push(rates + np.c_[[-1e-6, 0, 1e-6]], exponent, noise / top)
+        prices, size = linear @ rates + concave @ pushes, rates @ rates + 1e-30
+        paid = rates @ prices / size
+        slope = prices + rates @ linear + (rates @ concave) * (above - below) / 2e-6
+        slope = (slope - 2 * paid * rates) / size
+        return paid / unit, (slope - slope.mean()) / unit
+
+    starts = []
+    for selling in {1, min(2, steps - 1), max(steps // 4, 1), steps // 2, steps - 1}:
+        trip = np.r_[
+            np.full(steps - selling, 1 / (steps - selling)), np.full(selling, -1 / selling)
+        ]
+        starts += [size * trip / np.abs(trip).max() for size in (1, 0.2, 0.01)]
+    bounds = [(-1, 1)] * steps
+    best = min(minimize(loss, x, jac=True, method="L-BFGS-B", bounds=bounds).fun for x in starts)
+    return max(-float(best) * unit / top, 0.0)
+
+
+def _responses(values: Mapping[str, Any], steps: int, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """`[steps, steps]`: the price before each step, for a unit of each step's ν and of its push."""
+    stays, kept = 1 - values["mean_reversion"] * dt, np.exp(-values["impact_decay"] * dt)
+    paths = np.zeros((2, steps))
+    paths[:, 1] = values["permanent_impact"] * dt, values["transient_impact"] * dt
+    for lag in range(2, steps):
+        paths[:, lag] = stays * paths[:, lag - 1]
+        paths[1, lag] += paths[1, 1] * kept ** (lag - 2) * (kept - 1)
+    lags = (np.arange(steps)[:, None] - np.arange(steps)).clip(0)
+    return paths[0][lags], paths[1][lags]

@@ -1,0 +1,163 @@
+"""The steps from files to a market: read, make bars, fit, check, and assume the rest."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trading_env.calibration.bars import Bars, make_bars
+from trading_env.calibration.fitting.dynamics import CLEAR, IMPACT, Fit, fit_dynamics
+from trading_env.calibration.fitting.estimates import Estimate, assumed
+from trading_env.calibration.fitting.game import N_AGENTS, complete
+from trading_env.calibration.fitting.held_out import hold_out
+from trading_env.calibration.fitting.regression import predict
+from trading_env.calibration.records import (
+    CalibrationError,
+    ReadOptions,
+    Tape,
+    moment,
+    parse_duration,
+    spell_duration,
+)
+from trading_env.calibration.result import Calibration
+from trading_env.market.parameters import MarketParameters
+
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+FEWEST_BARS = 50  # with order flow, and with a change of price
+
+
+def read_trades(paths: Paths, **options: Any) -> Tape:
+    """Read files of trades or klines, and any of quotes. `options` are those of `ReadOptions`."""
+    from trading_env.calibration.reading.tape import read_tape  # needs the extra `data`
+
+    files = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not files:
+        raise CalibrationError("There are no files to read.")
+    return read_tape([Path(file) for file in files], ReadOptions(**options))
+
+
+def calibrate(
+    paths: Paths | Tape,
+    bar: str = "10s",
+    *,
+    market: Mapping[str, Any] | None = None,
+    gap: str | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Calibration:
+    """Fit a market to files of trades.
+
+    Args:
+        paths: trades or klines of one asset, and any quotes; or what `read_trades` returned.
+        bar: the length of one step. A file with coarser times sets its own.
+        market: parameters to set. The rest are fitted or assumed around them.
+        gap: a silence longer than this ends a session. By default it follows from the data.
+        seed: of the bootstrap.
+        options: those of `ReadOptions`, such as `columns={"price": "px"}`.
+
+    Raises:
+        CalibrationError: the files are ambiguous, or cannot support a fit.
+    """
+    length, silence = parse_duration(bar, "bar"), parse_duration(gap, "gap") if gap else None
+    given = checked_settings(market or {})
+    if isinstance(paths, Tape) and options:
+        raise TypeError(f"The trades are already read, so {', '.join(options)} can have no effect.")
+    tape = paths if isinstance(paths, Tape) else read_trades(paths, **options)
+    bars = make_bars(tape, length, silence)
+    _check_enough(bars)
+    fit = fit_dynamics(bars, given, seed)
+    if fit.evidence < -CLEAR - 1:
+        raise CalibrationError(
+            "The price falls when this file's buyers buy, so its side is probably the maker's and "
+            "not the aggressor's. If so, pass --buy with the value that is now read as a sell."
+        )
+    dynamics = _circular(fit.estimates) if tape.signed_by == "tick rule" else fit.estimates
+    estimates, warnings = complete(bars, dynamics, given, seed)
+    estimates |= {name: Estimate(value, source="set") for name, value in given.items()}
+    ordered = {name: estimates[name] for name in MarketParameters.model_fields if name in estimates}
+    parameters = MarketParameters.checked({name: e.value for name, e in ordered.items()})
+    held_out = hold_out(bars, given, seed)
+    warnings = [*tape.warnings, *bars.notes, *fit.warnings, *_doubts(bars, fit), *warnings]
+    if held_out.r2 < 0.02:
+        warnings.append(
+            f"The fit explains next to nothing of the last bars' price changes: its held-out R² is "
+            f"{held_out.r2:.3f}."
+        )
+    return Calibration(parameters, ordered, held_out, warnings, tape, bars, fit.bounce, seed)
+
+
+def checked_settings(market: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters that a user set, checked and in their own types, before any work is done."""
+    if unfitted := sorted(market.keys() & {"price_model", "impact_model"}):
+        raise CalibrationError(
+            f"Calibration fits the default formulas, so it cannot take {unfitted[0]}. Give that "
+            "when you use the market."
+        )
+    steps = {} if "horizon" not in market else {"mean_reversion": 0.0}
+    if "mean_reversion" in market:
+        steps = {"horizon": 1.0, "n_steps": 1} if "horizon" not in market else {"n_steps": 100_000}
+    checked = MarketParameters.checked({"n_agents": N_AGENTS} | steps | dict(market))
+    return {name: getattr(checked, name) for name in market}
+
+
+def _check_enough(bars: Bars) -> None:
+    flowing = np.count_nonzero(bars.flow[bars.usable])
+    moving = np.count_nonzero(bars.change)
+    if min(flowing, moving) < FEWEST_BARS:
+        raise CalibrationError(
+            f"There is too little to fit. Of {len(bars):,} bars of {spell_duration(bars.length)} "
+            f"in {bars.sessions:,} session(s), {flowing:,} have signed order flow and {moving:,} a "
+            f"change of price within a session, and each must be at least {FEWEST_BARS}. Pass more "
+            "data, or a shorter --bar."
+        )
+
+
+def _circular(estimates: dict[str, Estimate]) -> dict[str, Estimate]:
+    note = "The best fit to signs from the tick rule, which are circular."
+    return {
+        name: assumed(estimate.value, note)
+        if estimate.source == "fitted" and name in (*IMPACT, "volatility")
+        else estimate
+        for name, estimate in estimates.items()
+    }
+
+
+def _doubts(bars: Bars, fit: Fit) -> list[str]:
+    """Ways in which the data, or the market made from them, may mislead."""
+    doubts, usable, values = [], bars.usable, fit.values
+    change = (bars.change - fit.bounce * bars.turn)[usable]
+    if (idle := np.mean(bars.volume[usable] == 0)) > 0.5:
+        doubts.append(
+            f"{idle:.0%} of the bars have no trade. A longer --bar would suit these data."
+        )
+    for name, squares in (("price change", change**2), ("net flow", bars.flow[usable] ** 2)):
+        if (share := squares.max() / squares.sum()) > max(0.2, 20 / len(squares)):
+            doubts.append(
+                f"The bar at {moment(bars.time[usable][squares.argmax()])} holds {share:.0%} of "
+                f"all the squared {name}, so the fit leans on it. Check it for a faulty row."
+            )
+    low, high = np.quantile(bars.price[usable], [0.01, 0.99])
+    if high > 2 * low:
+        doubts.append(
+            f"The price ranges from {low:.6g} to {high:.6g}, but the market has one volatility and "
+            "one impact in units of price. Fit a shorter period, and check for a split."
+        )
+    if np.spacing(np.float32(values["mean_price"])) > 0.02 * change.std():
+        doubts.append(
+            "A bar's price change is so small beside the price that float32 observations round "
+            "it. Pass a longer --bar."
+        )
+    # The market's noise traders are normal, and real flow comes in bursts.
+    normal = np.random.default_rng(0).standard_normal(len(bars)) * bars.flow[usable].std()
+    pushed = predict(bars.with_flow(normal), values)[usable]
+    ratio = np.hypot(pushed.std(), values["volatility"]) / change.std()
+    if ratio > 1.25 and fit.estimates["volatility"].source != "set":
+        doubts.append(
+            f"The market's price changes are {ratio:.2f} times the size of the data's, since its "
+            "noise traders' flow is normal and the real flow comes in bursts."
+        )
+    return doubts

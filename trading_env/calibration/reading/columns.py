@@ -1,0 +1,90 @@
+"""Finding columns by their usual names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+
+from trading_env.calibration.records import CalibrationError
+
+# The first name that a file has wins. Names are compared as `key` spells them.
+_USUAL = {
+    "time": "tsevent exchangetimestamp participanttimestamp timestamp datetime time tradetime "
+    "transacttime transactiontime executiontime exectime executedat opentime ts epoch unix "
+    "unixtime unixtimestamp siptimestamp timem createdat eventtime tsrecv localtimestamp t",
+    "date": "date tradedate day",
+    "price": "price tradeprice executionprice execprice fillprice px lastprice lastpx last prc p",
+    "size": "size tradesize qty quantity tradeqty tradequantity shares contracts lastqty lastsize "
+    "baseqty basequantity basevolume baseamount sz signedvolume signedsize amount tradevolume "
+    "volume vol q",
+    "side": "aggressorside aggressor takerside initiator isbuyermaker buyerismaker buyermaker "
+    "wasbuyermaker makerside side tradeside buysell bs tradesign sign direction tradedirection "
+    "isbuy",
+    "symbol": "symbol ticker instrument pair productid instrumentname instid sym symroot ric isin "
+    "security asset instrumentid",
+    "id": "tradeid aggtradeid trdmatchid execid tid id",
+    "bid": "bid bidprice bestbid bestbidprice bidpx bidpx00 bidprice1 bid1 bids0price "
+    "bidpricebidsize",
+    "ask": "ask askprice bestask bestaskprice askpx askpx00 askprice1 ask1 asks0price "
+    "askpriceasksize offer offerprice",
+    "buy_volume": "takerbuyvolume takerbuybaseassetvolume takerbuybasevolume takerbuybase "
+    "buyvolume",
+    "open": "open openprice",
+    "high": "high highprice",
+    "close": "close closeprice closelast",
+    "action": "action",
+}
+USUAL = {role: names.split() for role, names in _USUAL.items()}
+_KNOWN = {name for names in USUAL.values() for name in names}
+_UNIT = re.compile(r"[(\[].*?[)\]]|[_ ](utc|gmt|s|secs?|seconds|ms|millis|us|ns|usdt?|eur)\s*$")
+
+
+def key(name: str) -> str:
+    """A name without its letter case, punctuation and unit: "Price (USD)" is "price"."""
+    return re.sub(r"[\W_]+", "", _UNIT.sub("", name.casefold()))
+
+
+def is_known(name: str) -> bool:
+    return key(name) in _KNOWN
+
+
+def position(names: Sequence[str], wanted: str | int) -> int | None:
+    """Where the column is that a user named, or numbered from 1."""
+    text = str(wanted).strip()
+    for spell in (str.strip, str.casefold, key):
+        found = [index for index, name in enumerate(names) if spell(name) == spell(text)]
+        if len(found) == 1:
+            return found[0]
+    return int(text) - 1 if text.isdecimal() and 1 <= int(text) <= len(names) else None
+
+
+def find(
+    names: Sequence[str], given: Mapping[str, str | int], known: Mapping[str, int]
+) -> dict[str, int]:
+    """Each role's position: as the user gave it, or the layout knows it, or by a usual name."""
+    found = {}
+    for role, wanted in given.items():
+        if (index := position(names, wanted)) is not None:
+            found[role] = index
+    ignored = {role for role, wanted in given.items() if str(wanted).lower() == "none"}
+    keys = [key(name) for name in names]
+    for role, index in known.items():
+        if role not in ignored and index not in found.values():
+            found.setdefault(role, index)
+    for role, usual in USUAL.items():
+        if role in found or role in ignored:
+            continue
+        for name in usual:
+            matches = [i for i, each in enumerate(keys) if each == name and i not in found.values()]
+            if len(matches) > 1 and role in ("time", "price", "size", "side", "bid", "ask"):
+                listed = " and ".join(f"{i + 1} ({names[i]!r})" for i in matches)
+                raise CalibrationError(
+                    f"Columns {listed} could each be the {role}. Pass its number, such as "
+                    f"--column {role}={matches[0] + 1}."
+                )
+            if matches:
+                found[role] = matches[0]
+                break
+    if "time" not in found and "date" in found:
+        found["time"] = found.pop("date")
+    return found

@@ -1,0 +1,403 @@
+"""The general reader: one table to trades, klines or quotes, with an account of every row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from trading_env.calibration.reading import columns, layouts, numbers, sides, tables, times
+from trading_env.calibration.records import (
+    SECOND,
+    CalibrationError,
+    FileAccount,
+    ReadOptions,
+    plain,
+)
+
+_NUMERIC = ("price", "size", "buy_volume", "bid", "ask")
+_ROLES = {
+    "trades": ("time", "price", "size"),
+    "klines": ("time", "price", "size", "buy_volume"),
+    "quotes": ("time", "bid", "ask"),
+}
+_FAULTY_TO_WARN, _FAULTY_TO_REFUSE = 0.01, 0.5  # shares of a file's rows
+_UNDEFINED_PRICE = 9e18  # Databento writes the largest integer
+_NO_LOBSTER_QUOTE = 9_999_999_999
+
+
+@dataclass
+class Part:
+    """One file's trades or quotes, in order of time. Each array is `[rows]`.
+
+    Trades have time, price, size and, if the file gives sides, flow. Quotes have time, mid and
+    half_spread, and so may trades.
+    """
+
+    account: FileAccount
+    arrays: dict[str, np.ndarray]
+    symbol: str | None = None
+    dated: bool = True
+    is_quotes: bool = False
+
+    def keep(self, rows: Any) -> None:
+        self.arrays = {name: values[rows] for name, values in self.arrays.items()}
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Put the file's name before whatever goes wrong with it."""
+    try:
+        yield
+    except CalibrationError as error:
+        raise CalibrationError(plain(f"{path}: {error}")) from None
+    except pl.exceptions.PolarsError as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise CalibrationError(plain(f"{path}: It cannot be read as a table: {reason}")) from None
+
+
+@dataclass
+class Source:
+    """An opened file whose columns are known, and whose rows are not yet loaded."""
+
+    path: Path
+    options: ReadOptions
+    table: tables.Table = field(init=False)
+    layout: layouts.Layout = field(init=False)
+    found: dict[str, int] = field(init=False)
+    holds: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        with _naming(self.path):
+            self.table = table = tables.open_table(self.path)
+            self.layout = layouts.recognise(table)
+            self.found = columns.find(table.names, self.options.columns, self.layout.columns)
+            if "side" not in self.found and "side" not in self.options.columns:
+                for index, cells in enumerate(table.head):
+                    if sides.looks_like_sides(cells):
+                        self.found.setdefault("side", index)
+            self.holds = self._content()
+
+    def _content(self) -> str:
+        found = self.found
+        if self.layout is layouts.LOBSTER_BOOK:
+            return "quotes"
+        is_bars = "close" in found and ("price" not in found or "open" in found)
+        if is_bars and "buy_volume" not in found and "side" not in found:
+            raise CalibrationError(
+                "It holds bars of prices and volume, with nothing to tell buying from selling. "
+                "Signing a bar's volume by its own price move would make the fit circular. Use "
+                "trades, or bars with the volume that buyers began (--column buy_volume=NAME)."
+            )
+        if is_bars:
+            found.setdefault("price", found["close"])
+        holds = "klines" if "buy_volume" in found else "trades"
+        if {"bid", "ask"} & found.keys() and not {"price", "size"} <= found.keys():
+            holds = "quotes"
+        if missing := [role for role in _ROLES[holds] if role not in found]:
+            table = self.table
+            listed = ", ".join(repr(name[:30]) for name in table.names[:30])
+            first = ", ".join(cells[0][:30] for cells in table.head[:30] if cells)
+            raise CalibrationError(
+                f"No column was found for the {' or the '.join(missing)}. "
+                + (f"The columns are {listed}. " if table.has_header else "There is no header. ")
+                + ("" if table.has_header else f"The first row is {first}. ")
+                + "Pass "
+                + " ".join(
+                    f"--column {role}={'NAME' if table.has_header else 'NUMBER'}"
+                    for role in missing
+                )
+                + "."
+            )
+        return holds
+
+    def read(self, messages: Source | None = None) -> list[Part]:
+        """The file's trades, its quotes, or both. A LOBSTER book needs its `messages`."""
+        with _naming(self.path):
+            rows = _Rows(self, messages)
+            if self.holds == "quotes":
+                return [rows.quotes()]
+            if self.layout.actions and {"bid", "ask"} <= self.found.keys():
+                acted = rows.is_trade()
+                if acted.sum() < len(acted) / 2:  # every change of the book is here
+                    quotes = _Rows(self, None, "quotes").quotes()
+                    return [rows.trades(), quotes]
+            return [rows.trades()]
+
+    def label(self, role: str) -> str:
+        index = self.found[role]
+        if self.table.has_header:
+            return self.table.names[index]
+        return self.layout.labels.get(role, f"column {index + 1}")
+
+    def load(self, roles: list[str]) -> pl.DataFrame:
+        wanted = {role: self.found[role] for role in roles if role in self.found}
+        types = {}
+        for role, index in wanted.items():
+            if role in (*_NUMERIC, "time", "id") and self.options.decimal != "comma":
+                whole = role in ("time", "id")
+                types[role] = numbers.plain_type(
+                    self.table.head[index], self.table.separator, whole
+                )
+        frame = self.table.load(wanted, {role: kind for role, kind in types.items() if kind})
+        return frame.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
+
+
+class _Rows:
+    """A file's rows, as they are sifted."""
+
+    def __init__(self, source: Source, messages: Source | None, holds: str | None = None) -> None:
+        self.source, self.options, self.layout = source, source.options, source.layout
+        self.holds = holds = holds or source.holds
+        roles = [*_ROLES[holds], "date", "symbol"]
+        if holds == "trades":
+            roles += ["side", "id"]
+            roles += ["bid", "ask"] if {"bid", "ask"} <= source.found.keys() else []
+            roles += ["action"] if self.layout.actions else []
+        self.frame = source.load(roles)
+        self.account = FileAccount(str(source.path), holds, self.layout.name)
+        self.account.rows = self.account.used = len(self.frame)
+        self.account.understood = {"format": source.table.form, "columns": self._columns()}
+        self.account.warnings += [self.layout.warning] if self.layout.warning else []
+        self._places: np.ndarray | None = None  # of the rows in the file, once some are gone
+        self._faulty = 0
+        self._timed_by = messages or source
+        loaded = pl.exclude(tables.OVERFLOW)
+        self._drop("empty", self.frame.select(pl.all_horizontal(loaded.is_null())).to_series())
+        if messages:
+            self._take_times(messages)
+        if tables.OVERFLOW in self.frame:
+            self._drop(
+                "more cells than the header has", self.frame[tables.OVERFLOW], tables.OVERFLOW
+            )
+
+    def _columns(self) -> str:
+        roles = [role for role in self.frame.columns if role != tables.OVERFLOW]
+        return ", ".join(f"{role} = {self.source.label(role)}" for role in roles)
+
+    def _take_times(self, messages: Source) -> None:
+        """Row n of a LOBSTER book is the state after message n."""
+        stamps = messages.load(["time", "price"]).filter(
+            pl.col("time").is_not_null() | pl.col("price").is_not_null()
+        )
+        if len(stamps) != len(self.frame):
+            raise CalibrationError(
+                f"It has {len(self.frame):,} rows and {messages.path.name} has {len(stamps):,}, "
+                "but a LOBSTER order book has one row for each message."
+            )
+        self.frame = self.frame.with_columns(stamps["time"])
+        self.account.understood["columns"] += f", time from {messages.path.name}"
+
+    def _drop(self, reason: str, mask: pl.Series, fault_in: str | None = None) -> None:
+        """Leave out the rows in `mask`. If they are faulty, say in which column."""
+        count = int(mask.sum())
+        if not count:
+            return
+        places = np.arange(len(mask)) if self._places is None else self._places
+        if fault_in:
+            self._faulty += count
+            first = mask.arg_true()[0]
+            where = f"first at {self.source.table.where(places[first])}"
+            if fault_in != tables.OVERFLOW and (cell := self.frame[fault_in][first]) is not None:
+                where += f", {str(cell)[:40]!r}"
+            self.account.first_dropped[reason] = where
+        self.account.drop(reason, count)
+        self.frame, self._places = self.frame.filter(~mask), places[~mask.to_numpy()]
+
+    def _check_losses(self) -> None:
+        account, kept = self.account, len(self.frame)
+        reasons = "; ".join(text for subject, text in account.lines() if subject == "dropped")
+        if not kept or self._faulty > _FAULTY_TO_REFUSE * (kept + self._faulty):
+            raise CalibrationError(
+                f"Only {kept:,} of {account.rows:,} rows are usable {self.holds}, with "
+                f"{account.understood['columns']}. Dropped {reasons or 'none'}."
+            )
+        if self._faulty > _FAULTY_TO_WARN * (kept + self._faulty):
+            account.warnings.append(
+                f"{self._faulty:,} of {kept + self._faulty:,} rows were faulty, and are left out."
+            )
+
+    def is_trade(self) -> pl.Series:
+        action = self.frame["action"]
+        marks = [v for v in action.unique().drop_nulls() if sides.spelled(v) in self.layout.actions]
+        return action.is_in(marks).fill_null(False)
+
+    def _replace(self, role: str, values: pl.Series, reason: str) -> None:
+        """Swap a column for its parsed `values`, dropping the rows that gave none."""
+        self.frame = self.frame.with_columns(values.alias("parsed"))
+        self._drop(reason, values.is_null(), role)
+        self.frame = self.frame.drop(role).rename({"parsed": role})
+
+    def _read_times(self) -> bool:
+        """Return whether the times have dates."""
+        source = self._timed_by
+        name = source.label("time")
+        parsed = times.parse(self.frame["time"], name, self.options, source.layout.time_unit)
+        values, reading, dated = parsed
+        if not dated and "date" in self.frame:
+            days = times.parse(self.frame["date"], source.label("date"), self.options)
+            values, reading, dated = values + days.values, f"{reading}, and {days.reading}", True
+        elif not dated and (day := times.day_in_name(source.path.name)) is not None:
+            values, reading, dated = values + day, f"{reading}, on the day in the file's name", True
+        self.account.understood["time"] = reading
+        self._replace("time", values, "no readable time")
+        return dated
+
+    def _read_numbers(self, required: tuple[str, ...]) -> None:
+        roles = [role for role in _NUMERIC if role in self.frame]
+        for role in {"bid", "ask"}.intersection(roles):
+            if "_" in "".join(self.source.table.head[self.source.found[role]][:5]):
+                first = pl.col(role).str.extract(r"^([^_]*)")  # of price_size|price_size|…
+                self.frame = self.frame.with_columns(first)
+        mark = self.options.decimal or numbers.decimal_mark(
+            [self.frame[role] for role in roles], self.source.table.separator
+        )
+        for role in roles:
+            values = numbers.parse(self.frame[role], mark)
+            if not np.isfinite(values.sum()) or (values.max() or 0) > _UNDEFINED_PRICE:  # type: ignore[operator]
+                values = values.set(~(values.abs() < _UNDEFINED_PRICE).fill_null(False), None)
+            if role in required:
+                self._replace(role, values, f"no readable {role.replace('_', ' ')}")
+            else:
+                self.frame = self.frame.with_columns(values.alias(role))
+        divisor = self.layout.divisor
+        scale = "as written" if divisor == 1 else f"divided by {divisor:,.0f}"
+        self.account.understood["price scale"] = scale + ", decimal comma" * (mark == "comma")
+
+    def _choose_symbol(self) -> str | None:
+        wanted = None if self.options.symbol is None else str(self.options.symbol).strip().upper()
+        if "symbol" not in self.frame:
+            return layouts.symbol_in_name(self.source.path)
+        column = self.frame["symbol"]
+        constant = not column.null_count() and (column == column[0]).all()
+        values = [column[0]] if constant else column.unique().drop_nulls().to_list()
+        spelled = {value: str(value).strip().upper() for value in values if str(value).strip()}
+        names = sorted(set(spelled.values()))
+        if len(names) <= 1:
+            return names[0] if names else None
+        if wanted not in names:
+            listed = ", ".join(repr(name[:30]) for name in names[:10]) + ", …" * (len(names) > 10)
+            raise CalibrationError(
+                f"Column {self.source.label('symbol')!r} holds {len(names):,} symbols ({listed}), "
+                f"and a market has one. Pass one of them, such as --symbol {names[0][:30]!r}."
+            )
+        chosen = [value for value, name in spelled.items() if name == wanted]
+        self._drop("another symbol", ~column.is_in(chosen).fill_null(False))
+        return wanted
+
+    def quotes(self) -> Part:
+        dated = self._read_times()
+        self._read_numbers(required=())
+        bid, ask = pl.col("bid"), pl.col("ask")
+        absent = bid.is_null() | ask.is_null() | (bid <= 0) | (ask <= 0)
+        if self.layout is layouts.LOBSTER_BOOK:
+            absent |= ask >= _NO_LOBSTER_QUOTE
+        self._drop("no bid or no ask", self.frame.select(absent).to_series(), "bid")
+        self._drop("the bid is above the ask", self.frame["bid"] > self.frame["ask"], "bid")
+        self._check_losses()
+        symbol = self._choose_symbol()
+        arrays = {"time": self.frame["time"].to_numpy()} | self._mid_and_spread()
+        return self._in_order(Part(self.account, arrays, symbol, dated, is_quotes=True))
+
+    def _mid_and_spread(self) -> dict[str, np.ndarray]:
+        bid, ask = (self.frame[role].to_numpy() / self.layout.divisor for role in ("bid", "ask"))
+        half = np.where((bid > 0) & (bid <= ask), (ask - bid) / 2, np.nan)
+        return {"mid": bid + half, "half_spread": half}
+
+    def trades(self) -> Part:
+        if self.layout.actions:
+            self._drop("not a trade", ~self.is_trade())
+        dated = self._read_times()
+        self._read_numbers(required=_ROLES[self.holds])
+        self._drop("the price is not above zero", self.frame["price"] <= 0, "price")
+        if self.holds == "klines":
+            bought, size = self.frame["buy_volume"], self.frame["size"]
+            beyond = (bought < 0) | (bought > size * (1 + 1e-6))
+            self._drop("the volume bought is not between zero and all", beyond, "buy_volume")
+        else:
+            self._drop("the size is zero", self.frame["size"] == 0)
+            # Many negative sizes are a convention for sells, and a few are corrections.
+            if (negative := self.frame["size"] < 0).sum() < 0.05 * len(negative):
+                self._drop("the size is negative", negative, "size")
+        self._check_losses()
+        symbol = self._choose_symbol()
+        self._drop_repeats()
+        arrays = {role: self.frame[role].to_numpy() for role in ("time", "price", "size")}
+        if self.layout.divisor != 1:
+            arrays["price"] = arrays["price"] / self.layout.divisor
+        arrays |= self._signed(arrays["size"])
+        if "bid" in self.frame:
+            arrays |= self._mid_and_spread()
+        size = arrays["size"]
+        if len(size) > 50 and size[-1] > size[0] and (size[1:] > size[:-1]).mean() > 0.95:
+            raise CalibrationError(
+                f"Column {self.source.label('size')!r} almost only rises, so it is a running total "
+                "and not each trade's size. Pass --column size=NAME."
+            )
+        return self._in_order(Part(self.account, arrays, symbol, dated))
+
+    def _drop_repeats(self) -> None:
+        """Trades alike in all but their id are ordinary, so only an id can show a repeat."""
+        if self.holds == "klines":
+            self._drop("repeats an earlier row", ~self._first_of("time", "price", "size"))
+        elif "id" in self.frame:
+            ids = self.frame["id"]
+            if ids.dtype.is_integer() and not ids.null_count() and (ids.diff() > 0).all():
+                return
+            hashes = np.sort(ids.hash().to_numpy())
+            if len(ids) / 4 < np.count_nonzero(hashes[1:] != hashes[:-1]) + 1 < len(ids):
+                first = self._first_of("id", "time", "price", "size") | ids.is_null()
+                self._drop("repeats an earlier row, with its id", ~first)
+
+    def _first_of(self, *roles: str) -> pl.Series:
+        return self.frame.select(pl.struct(roles).is_first_distinct()).to_series()
+
+    def _signed(self, size: np.ndarray) -> dict[str, np.ndarray]:
+        understood = self.account.understood
+        if self.holds == "klines":
+            understood["side"] = "the volume that takers bought, less the rest"
+            return {"flow": 2 * self.frame["buy_volume"].to_numpy() - size}
+        signed_sizes = size.min() < 0
+        if "side" in self.frame:
+            name = self.source.label("side")
+            signs, whose = sides.from_column(
+                self.frame["side"], name, self.options.buy, self.layout.signs
+            )
+            if unknown := len(signs) - np.count_nonzero(signs):
+                whose += f"; {unknown:,} without a side count as neither"
+            if unknown < len(signs):
+                understood["side"] = whose
+                size = np.abs(size) if signed_sizes else size
+                return {"size": size, "flow": size * signs}
+        if signed_sizes:
+            understood["side"] = "the sign of the size, taken as the aggressor's"
+            return {"size": np.abs(size), "flow": size}
+        understood["side"] = "none"
+        return {}
+
+    def _in_order(self, part: Part) -> Part:
+        time = part.arrays["time"]
+        falls = np.count_nonzero(time[1:] < time[:-1])
+        if not falls:
+            return part
+        newest_first = falls > np.count_nonzero(time[1:] > time[:-1])
+        order = slice(None, None, -1 if newest_first else 1)  # which keeps ties in their order
+        time = time[order]
+        steps = np.diff(time)
+        if not part.dated and steps.min() < -3600 * SECOND and (steps < 0).mean() < 0.01:
+            raise CalibrationError(
+                "Its times have no date and start again, so it seems to hold several days. Pass "
+                "--column date=NAME, or save each day as a file with the date in its name."
+            )
+        part.keep(order)
+        ids = self.frame["id"].cast(pl.Int64, strict=False) if "id" in self.frame else None
+        if steps.min() < 0:
+            numbered = [] if ids is None or ids.null_count() else [ids.to_numpy()[order]]
+            part.keep(np.lexsort((*numbered, time)))
+        self.account.understood["order"] = "newest first" if steps.min() >= 0 else "sorted by time"
+        return part

@@ -1,0 +1,259 @@
+"""Joining files into one tape, and signing the trades that have no side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from trading_env.calibration.reading import columns, layouts, sides
+from trading_env.calibration.reading.one_file import Part, Source
+from trading_env.calibration.records import (
+    DAY,
+    SECOND,
+    CalibrationError,
+    Quotes,
+    ReadOptions,
+    Tape,
+    Trades,
+    moment,
+    plain,
+)
+
+_STALE_QUOTE = 2700 * SECOND
+_SAMPLE = 50_000  # trades, to compare with the quotes
+
+
+def read_tape(paths: Sequence[Path], options: ReadOptions) -> Tape:
+    parts = _read_all(paths, options)
+    files = [part.account for part in parts]
+    symbol, parts = _one_symbol(parts, options.symbol)
+    trading = [part for part in parts if not part.is_quotes]
+    if not trading:
+        raise CalibrationError("These files hold only quotes. Pass a file of trades as well.")
+    kinds = {part.account.holds for part in trading}
+    if len(kinds) > 1:
+        raise CalibrationError("Some of these files hold trades and some klines. Pass one kind.")
+    kline = _kline_length(trading) if "klines" in kinds else None
+    quoting = [part for part in parts if part.is_quotes]
+    warnings = [f"{plain(Path(a.path).name)}: {text}" for a in files for text in a.warnings]
+    quotes = Quotes(**_joined(quoting, warnings)) if quoting else None
+    signed_by = _sign(trading, quotes, warnings)
+    arrays = _joined(trading, warnings)
+    arrays.pop("mid", None)
+    trades = Trades(**arrays)
+    if kline and not np.diff(trades.time).all():
+        raise CalibrationError(
+            "Some klines have the same time and differ. Are they of one symbol and one length?"
+        )
+    if not kline and (unsigned := trades.flow == 0).any():
+        share = trades.size[unsigned].sum() / trades.size.sum()
+        if share > 0.1:
+            warnings.append(f"{share:.0%} of the volume has no side, and counts as no flow.")
+    return Tape(trades, quotes, files, signed_by, symbol, kline, warnings)
+
+
+def _read_all(paths: Sequence[Path], options: ReadOptions) -> list[Part]:
+    parts: list[Part] = []
+    messages: list[Source] = []
+    books: list[Source] = []
+    unmatched = {r: name for r, name in options.columns.items() if str(name).lower() != "none"}
+    names: dict[str, None] = {}
+    for path in {path.resolve(): path for path in paths}.values():
+        source = Source(path, options)
+        names |= dict.fromkeys(source.table.names)
+        for role, name in list(unmatched.items()):
+            if columns.position(source.table.names, name) is not None:
+                del unmatched[role]
+        if source.layout is layouts.LOBSTER_BOOK:
+            books.append(source)
+        else:
+            messages += [source] if source.layout is layouts.LOBSTER_MESSAGES else []
+            parts += source.read()
+    for role, name in unmatched.items():
+        listed = ", ".join(repr(each[:30]) for each in list(names)[:40])
+        raise CalibrationError(f"--column {role}={name}: no file has it. The columns are {listed}.")
+    for source in messages:
+        beside = layouts.book_beside(source.path)
+        book = next((b for b in books if beside and b.path.name == beside.name), None)
+        book = book or (books[0] if len(books) == len(messages) == 1 else None)
+        if book:
+            books.remove(book)
+        elif beside and beside.is_file():
+            book = Source(beside, options)
+        if book:
+            parts += book.read(source)
+    for book in books:
+        raise CalibrationError(
+            f"{plain(str(book.path))}: It looks like a LOBSTER order book, which has no times. Pass "
+            "its message file too, under the same name with 'message' for 'orderbook'."
+        )
+    return parts
+
+
+def _one_symbol(parts: list[Part], wanted: str | None) -> tuple[str | None, list[Part]]:
+    symbols = sorted({part.symbol for part in parts if part.symbol})
+    listed = ", ".join(repr(symbol[:30]) for symbol in symbols[:10])
+    if wanted is None:
+        if len(symbols) > 1:
+            raise CalibrationError(
+                f"The files hold {len(symbols)} symbols ({listed}), and a market has one. Pass one "
+                f"of them, such as --symbol {symbols[0][:30]!r}."
+            )
+        return (symbols[0] if symbols else None), parts
+    symbol = str(wanted).strip().upper()
+    if symbol not in symbols:
+        there = f"They hold {listed}." if symbols else "Pass --column symbol=NAME as well."
+        raise CalibrationError(f"The files name no symbol {wanted!r}. {there}")
+    for part in parts:
+        if part.symbol not in (None, symbol):
+            part.account.drop("another symbol", part.account.used)
+    return symbol, [part for part in parts if part.symbol in (None, symbol)]
+
+
+def _kline_length(parts: list[Part]) -> int:
+    steps = [np.diff(part.arrays["time"]) for part in parts]
+    lengths = {int(np.quantile(s[s > 0], 0.25, method="lower")) for s in steps if (s > 0).any()}
+    if len(lengths) != 1:
+        raise CalibrationError("The klines must be of one length, and there must be several.")
+    return lengths.pop()
+
+
+def _joined(parts: list[Part], warnings: list[str]) -> dict[str, np.ndarray]:
+    """The parts' arrays end to end. Where downloads overlap, what they share counts once."""
+    if len(parts) == 1:
+        return dict(parts[0].arrays)
+    if len({part.dated for part in parts}) > 1:
+        raise CalibrationError("Some of these files have dates and some only times of day.")
+    parts = sorted(parts, key=lambda part: part.arrays["time"][0])
+    level = "mid" if parts[0].is_quotes else "price"
+    kept: list[Part] = []
+    for part in parts:
+        for earlier in kept:
+            if part.account.used and earlier.arrays["time"][-1] >= part.arrays["time"][0]:
+                _drop_shared(earlier, part, level, warnings)
+        if part.account.used:
+            if kept and not 2 / 3 < part.arrays[level][0] / kept[-1].arrays[level][-1] < 1.5:
+                warnings.append(
+                    f"The price jumps from {kept[-1].arrays[level][-1]:.8g} to "
+                    f"{part.arrays[level][0]:.8g} where {plain(part.account.path)} begins. Are the "
+                    "files of one asset, in the same units?"
+                )
+            kept.append(part)
+    names = [name for name in kept[0].arrays if all(name in part.arrays for part in kept)]
+    arrays = {name: np.concatenate([part.arrays[name] for part in kept]) for name in names}
+    if (np.diff(arrays["time"]) < 0).any():
+        order = np.argsort(arrays["time"], kind="stable")
+        arrays = {name: values[order] for name, values in arrays.items()}
+    return arrays
+
+
+def _drop_shared(earlier: Part, later: Part, level: str, warnings: list[str]) -> None:
+    names = [name for name in ("time", level, "size") if name in later.arrays]
+    start, end = later.arrays["time"][0], min(p.arrays["time"][-1] for p in (earlier, later))
+
+    def within(part: Part) -> pl.DataFrame:
+        rows = pl.DataFrame({name: part.arrays[name] for name in names}).with_row_index()
+        rows = rows.filter(pl.col("time").is_between(start, end))
+        return rows.with_columns(nth=pl.int_range(pl.len()).over(names))
+
+    first, second = within(earlier), within(later)
+    shared = second.join(first, on=[*names, "nth"], how="semi")["index"].to_numpy()
+    both = plain(f"{earlier.account.path} and {later.account.path}")
+    if start == end and len(shared) < max(len(first), len(second)):
+        return  # one file ends and the next begins within the same instant
+    if len(shared) < len(second) / 2 and len(first) and end - start > 60 * SECOND:
+        if not later.dated:
+            raise CalibrationError(
+                f"{both} cover the same times of day, and have no dates. Put each one's date in "
+                "its name, as in trades-2024-01-31.csv."
+            )
+        if abs(np.log(np.median(first[level]) / np.median(second[level]))) > 0.01:
+            raise CalibrationError(
+                f"{both} cover the same time at different prices, so they seem to be of two "
+                "assets. Pass the files of one."
+            )
+        warnings.append(f"{both} cover the same time with different rows. They are merged.")
+    later.keep(np.delete(np.arange(len(later.arrays["time"])), shared))
+    later.account.drop("already in another file", len(shared))
+
+
+def _mid_before(quotes: Quotes, time: np.ndarray) -> np.ndarray:
+    """The last mid-price before each time, since a quote at that time may follow the trade."""
+    latest = np.searchsorted(quotes.time, time) - 1
+    fresh = (latest >= 0) & (time - quotes.time[latest] <= _STALE_QUOTE)
+    return np.where(fresh, quotes.mid[latest], np.nan)
+
+
+def _sign(parts: list[Part], quotes: Quotes | None, warnings: list[str]) -> str:
+    """Give every part its flow, and return the weakest means that was needed."""
+    if quotes:
+        _check_quotes(parts, quotes, warnings)
+    signed_by = "side"
+    for part in parts:
+        arrays, name = part.arrays, plain(Path(part.account.path).name)
+        if "flow" in arrays:
+            continue
+        if not (np.diff(arrays["time"]) % DAY).any() and np.diff(arrays["time"]).all():
+            raise CalibrationError(
+                f"{name} has one row a day, with nothing to tell buying from selling. Signing a "
+                "day's volume by its own price move would make the fit circular. Use trades."
+            )
+        signs = sides.tick_rule(arrays["price"])
+        mid = _mid_before(quotes, arrays["time"]) if quotes else arrays.get("mid")
+        quoted = np.zeros_like(signs) if mid is None else sides.quote_rule(arrays["price"], mid)
+        if (share := np.count_nonzero(quoted) / len(quoted)) >= 0.5:
+            signs = np.where(quoted != 0, quoted, signs)
+            signed_by = "quotes" if signed_by == "side" else signed_by
+            part.account.understood["side"] = "none; signed by the quotes"
+            warnings.append(
+                f"{name} has no side. {share:.0%} of its trades are signed by the quotes before "
+                "them, and the rest by the tick rule. Some signs will be wrong, which the "
+                "intervals do not allow for."
+            )
+        else:
+            signed_by = "tick rule"
+            part.account.understood["side"] = "none; signed by the tick rule"
+            warnings.append(
+                f"{name} has no side, so its trades are signed by the tick rule: by the price's "
+                "own last move. That finds impact even in a random walk, so the impact is marked "
+                "as assumed, and the held-out R² is too high. Pass quotes, or --column side=NAME."
+            )
+        arrays["flow"] = arrays["size"] * signs
+    return signed_by
+
+
+def _check_quotes(parts: list[Part], quotes: Quotes, warnings: list[str]) -> None:
+    """Refuse quotes of another time or asset, and sides that the quotes contradict."""
+    every = sum(len(part.arrays["time"]) for part in parts) // _SAMPLE + 1
+    time, price, flow = (
+        np.concatenate([p.arrays.get(name, 0 * p.arrays["size"])[::every] for p in parts])
+        for name in ("time", "price", "flow")
+    )
+    mid = _mid_before(quotes, time)
+    covered = ~np.isnan(mid)
+    if covered.mean() < 0.5:
+        raise CalibrationError(
+            f"The quotes run from {moment(quotes.time[0])} to {moment(quotes.time[-1])}, and cover "
+            f"only {covered.mean():.0%} of the trades, which run from {moment(time.min())} to "
+            f"{moment(time.max())}. Pass quotes of the same days and time zone, or none."
+        )
+    if parts[0].account.holds == "klines":
+        return
+    apart = float(np.median(np.abs(price - mid)[covered]))
+    usual = np.median(quotes.half_spread) + np.abs(np.diff(price)).mean()
+    if apart > 5 * usual:
+        raise CalibrationError(
+            f"The trades are typically {apart:.4g} from the mid-price, and half the spread is "
+            f"{np.median(quotes.half_spread):.4g}. The quotes seem to be of another asset, scale "
+            "or time zone."
+        )
+    votes = sides.quote_rule(price, mid) * np.sign(flow)
+    if (votes < 0).sum() > max(30, 2 * (votes > 0).sum()):
+        warnings.append(
+            f"{(votes < 0).sum() / np.count_nonzero(votes):.0%} of the sides contradict the quotes: "
+            "buys are below the mid-price. If the side is the maker's, pass --buy with the value "
+            "that is now read as a sell."
+        )

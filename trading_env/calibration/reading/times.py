@@ -1,0 +1,235 @@
+"""Times as people write them, to whole microseconds."""
+
+from __future__ import annotations
+
+import calendar
+import re
+from datetime import date
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from trading_env.calibration.reading import numbers
+from trading_env.calibration.records import DAY, SECOND, TIME_UNITS, CalibrationError, ReadOptions
+
+_EPOCH = date(1970, 1, 1)
+_EXCEL_EPOCH = 25_569  # the first day of 1970, in a spreadsheet's count
+_EARLIEST, _LATEST = 365 * DAY, 130 * 365 * DAY  # dates from 1971 to about 2100
+_UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_UNIT_IN_NAME = {"s": "s|secs?|seconds", "ms": "ms|millis|milliseconds", "us": "us", "ns": "ns"}
+_ISO = [
+    f"%Y-%m-%d{between}%H:%M:%S%.f{zone}" for zone in ("", "Z", "%#z") for between in ("T", " ")
+]
+_WRITTEN = (
+    r"^(?<before>.*?)(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d)(?:[.,:](?<part>\d+))?)?"
+    r"\s*(?:(?<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt)?\s*"
+    r"(?:(?<sign>[-+])(?<zone_hour>\d\d?):?(?<zone_minute>\d\d)?)?(?<after>.*)$"
+)
+_MONTHS = [
+    "jan ene gen",
+    "feb fev fév",
+    "mar mär mrz maa",
+    "apr avr abr",
+    "may mai mei mag",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aoû aou ago",
+    "sep set",
+    "oct okt ott out",
+    "nov",
+    "dec dez déc dic",
+]
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+class Times(NamedTuple):
+    """Int64 microseconds, with null for what is no time, and how they were read."""
+
+    values: pl.Series
+    reading: str
+    dated: bool = True
+
+
+def parse(column: pl.Series, name: str, options: ReadOptions, unit: str | None = None) -> Times:
+    """Read the column called `name`. A layout may know the `unit` of its numbers."""
+    if column.dtype in (pl.Datetime, pl.Date):
+        return Times(column.dt.epoch("us"), "dates and times")
+    if column.dtype in (pl.Time, pl.Duration):
+        span = column.cast(pl.Duration("us")).to_physical()
+        return Times(span, "times of day", dated=False)
+    if column.dtype.is_numeric():
+        return _from_numbers(column, name, options.time_unit or unit)
+    column = column.cast(pl.String)
+    sample = column.head(5000).drop_nulls()
+    if sample.str.contains(r"^[\s\d.,'’=\"]*([eE]\+?\d+)?\s*$").sum() > len(sample) / 2 and not (
+        sample.str.contains(r"^\s*(\d\d?\.\d\d?\.\d{4}|\d{8} \d{6}(\.\d+)?)\s*$").any()
+    ):
+        whole = column.str.strip_chars().cast(pl.Int64, strict=False)
+        if not column.filter(whole.is_null()).str.contains(r"\d[\s.,'’eE]\d").any():
+            return _from_numbers(whole, name, options.time_unit or unit)
+        mark = options.decimal or numbers.decimal_mark([column], ",")
+        return _from_numbers(numbers.parse(column, mark), name, options.time_unit or unit)
+    return _from_text(column, sample, options.date_order)
+
+
+def day_in_name(name: str) -> int | None:
+    """The midnight of a date that a file's name holds, such as AMZN_2012-06-21_message.csv."""
+    match = re.search(r"(?<!\d)((?:19|20)\d\d)-?(\d\d)-?(\d\d)(?!\d)", name)
+    return _midnight("-".join(match.groups()), "ymd") if match else None
+
+
+def _from_numbers(column: pl.Series, name: str, unit: str | None) -> Times:
+    sample = column.drop_nulls().gather_every(len(column) // 1000 + 1).cast(pl.Float64)
+    sample = sample.filter(sample.is_finite())
+    if sample.is_empty():
+        return Times(pl.Series([None] * len(column), dtype=pl.Int64), "none")
+    typical: Any = sample.median()
+    digits = f"{typical:.0f}"
+    if not unit and len(digits) in (8, 14, 17) and digits[:2] in ("19", "20"):
+        text = column.cast(pl.Int64, strict=False).cast(pl.String)
+        written = _from_text(text.str.replace(r"^(\d{8})(\d{6})(\d*)$", "$1 $2.${3}0"), None, None)
+        if written.values.null_count() <= len(column) / 2:
+            return written
+    unit = unit or _unit(sample, name)
+    size = TIME_UNITS[unit]
+    if unit == "excel":  # its fractions of a day are good to the millisecond
+        values = ((column - _EXCEL_EPOCH) * (DAY / 1000)).round().cast(pl.Int64, strict=False)
+        return Times(_within(values * 1000, _EARLIEST, _LATEST), "a spreadsheet's days")
+    dated = typical * size >= _EARLIEST
+    column = _within(column, _EARLIEST / size if dated else 0, _LATEST / size)
+    if column.dtype.is_integer():
+        values = column.cast(pl.Int64) // 1000 if unit == "ns" else column.cast(pl.Int64) * size
+    else:
+        values = (column.cast(pl.Float64) * size).round().cast(pl.Int64, strict=False)
+    origin = "1970, in UTC" if dated else "midnight or the start"
+    return Times(values, f"{_UNIT_NAMES[unit]} since {origin}", dated)
+
+
+def _within(column: pl.Series, low: float, high: float) -> pl.Series:
+    least: Any = column.min()
+    most: Any = column.max()
+    if least is None or low <= least <= most <= high:
+        return column
+    return column.set(~column.cast(pl.Float64).is_between(low, high).fill_null(False), None)
+
+
+def _unit(sample: pl.Series, name: str) -> str:
+    """The unit of numeric times. Dates from 1980 on are a thousand times apart in each."""
+    typical: Any = sample.median()
+    for unit in _UNIT_NAMES:
+        if 10 * _EARLIEST <= typical * TIME_UNITS[unit] <= _LATEST:
+            return unit
+    for unit, words in _UNIT_IN_NAME.items():
+        if re.search(rf"(^|[\W_])({words})\W*$", name.lower()):
+            return unit
+    first, last = sample.sort()[0], sample.sort()[-1]
+    could_be_days = 30_000 < first < 60_000 and last - first < 2000
+    if first < 86_400 and last < 30 * 86_400 and not could_be_days:
+        return "s"
+    raise CalibrationError(
+        f"The unit of the times in column {name!r}, such as {typical:.15g}, cannot be told. Pass "
+        "--time-unit s, ms, us or ns, or --time-unit excel for a spreadsheet's days."
+    )
+
+
+def _from_text(column: pl.Series, sample: pl.Series | None, order: str | None) -> Times:
+    for form in _ISO if sample is not None else ():
+        assert sample is not None
+        if _by_format(sample.head(20), form).null_count() < min(len(sample), 20) / 2:
+            values = _by_format(column, form)
+            failed = (values.is_null() & column.is_not_null()).arg_true()
+            if len(failed):
+                values = values.scatter(failed, _by_parts(column.gather(failed), order, True)[0])
+            zone = "as written" if form.endswith("f") else "in UTC"
+            return Times(_within(values, 0, _LATEST), f"ISO dates and times, {zone}")
+    return _by_parts(column, order)
+
+
+def _by_format(column: pl.Series, form: str) -> pl.Series:
+    parsed = pl.first().str.to_datetime(form, time_unit="us", strict=False, cache=False)
+    return column.to_frame().lazy().select(parsed.dt.epoch("us")).collect().to_series()
+
+
+def _by_parts(column: pl.Series, order: str | None, dated: bool = False) -> Times:
+    """Any spelling. Polars takes the clock apart, and the few distinct dates are read here."""
+    text = column.str.to_lowercase().str.strip_chars(" \t\u00a0\"'=")
+    text = text.str.replace(r"^(\d{8})[t\s_-]+(\d\d)(\d\d)(\d\d)", "$1 $2:$3:$4")
+    parts = text.str.extract_groups(_WRITTEN).struct.unnest()
+    written = (parts["before"] + " " + parts["after"]).fill_null(text)
+    midnights, order = _midnights(written.drop_nulls().unique().sort().to_list(), order)
+
+    def number(name: str) -> pl.Expr:
+        return pl.col(name).cast(pl.Int64, strict=False).fill_null(0)
+
+    hour, half = number("hour"), pl.col("half")
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
+    zone = number("zone_hour") * 60 + number("zone_minute")
+    minutes = (
+        hour * 60 + number("minute") - pl.when(pl.col("sign") == "-").then(-zone).otherwise(zone)
+    )
+    part = pl.col("part").str.pad_end(6, "0").str.head(6).cast(pl.Int64, strict=False).fill_null(0)
+    valid = (number("hour") <= 24) & (number("minute") < 60) & (number("second") <= 60)
+    clock = parts.select(
+        pl.when(valid).then((minutes * 60 + number("second")) * SECOND + part)
+    ).to_series()
+    timed = parts["hour"].is_not_null()
+    if not dated and not midnights:
+        undated = timed & ~written.str.contains(r"\d").fill_null(True)
+        return Times(clock.set(~undated, None), "times of day", dated=False)
+    # Among rows with a clock, one without it is midnight only if a spreadsheet left "0:00" out.
+    days = written.replace_strict(midnights, default=None, return_dtype=pl.Int64)
+    zones = "in UTC" if parts["sign"].is_not_null().any() else "as written"
+    reading = f"dates and times, {zones}" if timed.any() else "dates"
+    return Times(days + clock, f"{reading}, {_ORDER_NAMES[order]}" if order else reading)
+
+
+def _midnights(dates: list[str], order: str | None) -> tuple[dict[str, int], str | None]:
+    """Each date that can be read, and the order of day and month where that mattered."""
+    dates = [text for text in dates if re.search(r"\d", text)]
+    orders = [order] if order else ["dmy", "mdy"]
+    if not order and any(re.match(r"\d\d-\d\d-\d\d\b", text) for text in dates):
+        orders.append("ymd")
+    readings = {
+        each: {text: day for text in dates if (day := _midnight(text, each)) is not None}
+        for each in orders
+    }
+    most = max(map(len, readings.values()))
+    first, *others = (each for each, days in readings.items() if len(days) == most)
+    for other in others:
+        for text, day in readings[first].items():
+            # No country writes the month first between dots.
+            if readings[other].get(text) != day and not re.match(r"\D*\d+\. ?\d+\.", text):
+                raise CalibrationError(
+                    f"The date {text.strip(' t,')!r} may be {_ORDER_NAMES[first]} or "
+                    f"{_ORDER_NAMES[other]}. Pass --date-order {first} or --date-order {other}."
+                )
+    mattered = any(re.match(r"\W*\d\d?\W+\d\d?\W", text) for text in readings[first])
+    return readings[first], first if mattered else None
+
+
+def _midnight(text: str, order: str) -> int | None:
+    figures = re.findall(r"\d+", text)
+    named = [
+        number + 1
+        for word in re.findall(r"[^\W\d_]{3,}", text)
+        for number, starts in enumerate(_MONTHS)
+        if word.startswith(tuple(starts.split()))
+    ]
+    if len(figures) == 1 and len(figures[0]) == 8:
+        year, month, day = figures[0][:4], figures[0][4:6], figures[0][6:]
+    elif len(figures) == 2 and named:
+        day, year = figures[::-1] if len(figures[0]) == 4 else figures
+        month = str(named[-1])  # the last, since "mardi" and "martes" are days of the week
+    elif len(figures) == 3:
+        placed = dict(zip("ymd" if len(figures[0]) == 4 else order, figures, strict=True))
+        year, month, day = (placed[letter] for letter in "ymd")
+    else:
+        return None
+    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
+        return None
+    full = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 70 else 1900)
+    if not (1900 < full < 2100 and 1 <= int(month) <= 12):
+        return None
+    if not 1 <= int(day) <= calendar.monthrange(full, int(month))[1]:
+        return None
+    return (date(full, int(month), int(day)) - _EPOCH).days * DAY

@@ -1,0 +1,200 @@
+"""What reading yields: trades, quotes, and an account of how each file was understood.
+
+Times are whole microseconds: since 1970, or since a midnight if the file has no dates.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from trading_env.names import unknown_name
+
+SECOND = 1_000_000
+DAY = 86_400 * SECOND
+ROLES = ("time", "date", "price", "size", "side", "symbol", "id", "bid", "ask", "buy_volume")
+TIME_UNITS = {"ns": 1e-3, "us": 1, "ms": 1000, "s": SECOND, "excel": DAY}
+_CHOICES = {
+    "date_order": ("dmy", "mdy", "ymd"),
+    "decimal": ("point", "comma"),
+    "time_unit": tuple(TIME_UNITS),
+}
+_DURATIONS = {"d": DAY, "h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "ms": 1000}
+_DURATION_WORDS = {
+    "d": ("day", "days"),
+    "h": ("hr", "hour", "hours"),
+    "min": ("m", "mins", "minute", "minutes"),
+    "s": ("sec", "secs", "second", "seconds"),
+    "ms": (),
+}
+
+
+class CalibrationError(ValueError):
+    """The files cannot be read or fitted as they are. The message says what to do."""
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What a file may leave open. Each is a flag of `nash-trading calibrate`.
+
+    Attributes:
+        columns: a column's name, or its number from 1, for any of `ROLES`; "none" ignores a role.
+        symbol: the one instrument to keep.
+        buy: the value in the side column that marks a trade begun by the buyer.
+        date_order: "dmy", "mdy" or "ymd".
+        decimal: "point" or "comma".
+        time_unit: of numeric times: "s", "ms", "us", "ns", or "excel" for a spreadsheet's days.
+    """
+
+    columns: Mapping[str, str | int] = field(default_factory=dict)
+    symbol: str | None = None
+    buy: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    time_unit: str | None = None
+
+    def __post_init__(self) -> None:
+        for role in self.columns:
+            if role not in ROLES:
+                raise CalibrationError(str(unknown_name("column role", role, ROLES)))
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise CalibrationError(str(unknown_name(name.replace("_", " "), value, choices)))
+
+
+@dataclass
+class FileAccount:
+    """How one file was understood.
+
+    Attributes:
+        understood: lines such as "time unit: milliseconds", by their subject.
+        dropped: how many rows were left out, by the reason.
+        first_dropped: where the first such row is, by the reason.
+    """
+
+    path: str
+    holds: str = "trades"
+    layout: str = "table"
+    rows: int = 0
+    used: int = 0
+    understood: dict[str, str] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+    first_dropped: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def drop(self, reason: str, count: int) -> None:
+        if count:
+            self.dropped[reason] = self.dropped.get(reason, 0) + count
+            self.used -= count
+
+    def lines(self) -> list[tuple[str, str]]:
+        lines = [("holds", f"{self.holds}, as {self.layout}"), *self.understood.items()]
+        lines.append(("rows used", f"{self.used:,} of {self.rows:,}"))
+        for reason, count in self.dropped.items():
+            where = self.first_dropped.get(reason)
+            lines.append(("dropped", f"{count:,}: {reason}" + (f" ({where})" if where else "")))
+        return lines
+
+
+@dataclass(frozen=True)
+class Trades:
+    """Trades or klines in order of time. Every array is `[rows]`.
+
+    Attributes:
+        flow: size signed by who began the trade, buys positive; zero where that is unknown.
+        half_spread: at each trade, where the file of trades has quotes of its own.
+    """
+
+    time: np.ndarray
+    price: np.ndarray
+    size: np.ndarray
+    flow: np.ndarray
+    half_spread: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Quotes:
+    """The best bid and ask, in order of time. Every array is `[rows]`."""
+
+    time: np.ndarray
+    mid: np.ndarray
+    half_spread: np.ndarray
+
+
+@dataclass(frozen=True)
+class Tape:
+    """Everything read from a set of files.
+
+    Attributes:
+        signed_by: "side", "quotes" or "tick rule".
+        kline: the length of a row, if the rows are bars and not trades.
+    """
+
+    trades: Trades
+    quotes: Quotes | None
+    files: list[FileAccount]
+    signed_by: str = "side"
+    symbol: str | None = None
+    kline: int | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def totals(self) -> dict[str, float]:
+        size, flow = self.trades.size, self.trades.flow
+        return {"trades": len(size), "volume": float(size.sum()), "net_volume": float(flow.sum())}
+
+    def summary(self) -> str:
+        time, price, totals = self.trades.time, self.trades.price, self.totals
+        rows = "klines" if self.kline else "trades"
+        return (
+            f"{totals['trades']:,} {rows}{f' of {plain(self.symbol)}' if self.symbol else ''}, "
+            f"from {moment(time[0])} at {price[0]:.10g} to {moment(time[-1])} at {price[-1]:.10g}. "
+            f"Volume {totals['volume']:,.13g}; buys less sells {totals['net_volume']:,.11g}."
+        )
+
+    def describe(self) -> str:
+        """What was understood, as text for a terminal."""
+        lines = []
+        for account in self.files:
+            lines.append(plain(account.path))
+            lines += [f"  {subject:<12} {plain(text)}" for subject, text in account.lines()]
+        return "\n".join([*lines, f"Read {self.summary()}"])
+
+
+def plain(text: str) -> str:
+    """`text` on one line, with control characters spelled out."""
+    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp", "Cn")
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
+
+
+def moment(time: int) -> str:
+    """A time, for people."""
+    offset = timedelta(seconds=int(time) // SECOND)
+    return str(offset if time < 365 * DAY else datetime(1970, 1, 1) + offset)
+
+
+def parse_duration(text: str, name: str) -> int:
+    """Microseconds in a length of time such as "10s" or "5 min"."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([a-z]+)", str(text).strip().lower())
+    for unit, words in _DURATION_WORDS.items():
+        if match and match[2] in (unit, *words):
+            length = float(match[1]) * _DURATIONS[unit]
+            if 1000 <= length <= 366 * DAY:
+                return round(length)
+    raise CalibrationError(
+        f"{name} must be a length of time from 1ms to 366d, such as 500ms, 10s, 5min or 1h; "
+        f"got {text!r}."
+    )
+
+
+def spell_duration(length: int) -> str:
+    """The inverse of `parse_duration`."""
+    for unit, size in _DURATIONS.items():
+        if length % size == 0:
+            return f"{length // size}{unit}"
+    return f"{length / 1000:g}ms"

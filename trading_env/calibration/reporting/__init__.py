@@ -1,0 +1,1 @@
+"""report.html: the fit beside the data."""

@@ -1,0 +1,138 @@
+"""A calibrated market, and its three files."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trading_env.calibration.bars import Bars
+from trading_env.calibration.fitting.estimates import Estimate
+from trading_env.calibration.fitting.held_out import HeldOut
+from trading_env.calibration.records import Tape, plain, spell_duration
+from trading_env.faces.parallel import TradingEnv
+from trading_env.market.parameters import MarketParameters
+
+MARKET_FILE, FIT_FILE, REPORT_FILE = "market.toml", "fit.json", "report.html"
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A market fitted to trades. One step and one unit of its time are one bar.
+
+    Attributes:
+        market: the parameters, ready for an env.
+        parameters: each one's value, interval and source, by name.
+        bounce: how far trade prices lie from the price, if there were no quotes.
+    """
+
+    market: MarketParameters = field(repr=False)
+    parameters: dict[str, Estimate]
+    held_out: HeldOut = field(repr=False)
+    warnings: list[str]
+    tape: Tape = field(repr=False)
+    bars: Bars = field(repr=False)
+    bounce: float
+    seed: int
+
+    @property
+    def held_out_r2(self) -> float:
+        """The share of the variance of price changes explained in the last 30% of bars."""
+        return self.held_out.r2
+
+    @property
+    def bar(self) -> str:
+        return spell_duration(self.bars.length)
+
+    def env(self, **arguments: Any) -> TradingEnv:
+        """The parallel env; see `TradingEnv` for the arguments."""
+        return TradingEnv(**{name: e.value for name, e in self.parameters.items()} | arguments)
+
+    def summary(self) -> str:
+        bars = self.bars
+        return (
+            f"{np.count_nonzero(bars.usable):,} bars of {self.bar} in {bars.sessions:,} "
+            f"session{'s' * (bars.sessions > 1)}, on {bars.priced_by}. Held-out R² "
+            f"{self.held_out_r2:.3f}; a linear model's is {self.held_out.linear_r2:.3f}."
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """The content of fit.json."""
+        return self.tape.totals | {
+            "symbol": self.tape.symbol,
+            "bar": self.bar,
+            "bars": int(np.count_nonzero(self.bars.usable)),
+            "sessions": self.bars.sessions,
+            "priced_by": self.bars.priced_by,
+            "signed_by": self.tape.signed_by,
+            "bounce": self.bounce,
+            "seed": self.seed,
+            "held_out_r2": self.held_out_r2,
+            "held_out_r2_linear": self.held_out.linear_r2,
+            "parameters": {name: asdict(estimate) for name, estimate in self.parameters.items()},
+            "warnings": self.warnings,
+            "files": [asdict(account) for account in self.tape.files],
+        }
+
+    def as_toml(self) -> str:
+        """The content of market.toml."""
+        lines = [f"# Calibrated to {self.tape.summary()}", f"# {self.summary()}"]
+        lines += ["# One step is one bar. Prices and sizes are in the data's units."]
+        lines += [f"# Warning: {plain(warning)}" for warning in self.warnings] + [""]
+        for name, estimate in self.parameters.items():
+            mark = ", ".join(filter(None, [estimate.source, estimate.interval]))
+            note = f". {estimate.note}" if estimate.note else ""
+            lines.append(f"{name} = {json.dumps(estimate.value)}  # {mark}{note}")
+        return "\n".join(lines) + "\n"
+
+    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> Path:
+        """Write market.toml, fit.json and report.html, and return the first one's path.
+
+        An earlier calibration in `folder` is replaced. Anything else needs `overwrite`.
+        """
+        from trading_env.calibration.reporting.page import render  # matplotlib is slow to import
+
+        out, toml = Path(folder), self.as_toml().encode()
+        check_folder(out, overwrite)
+        fit = self.as_dict() | {"market_sha256": hashlib.sha256(toml).hexdigest()}
+        contents = {
+            REPORT_FILE: render(self).encode(errors="backslashreplace"),
+            FIT_FILE: json.dumps(fit, indent=2, allow_nan=False).encode() + b"\n",
+            MARKET_FILE: toml,
+        }
+        out.mkdir(parents=True, exist_ok=True)
+        partial = {name: out / f".{name}.{os.getpid()}" for name in contents}
+        try:
+            for name, content in contents.items():
+                partial[name].write_bytes(content)
+            for name, path in partial.items():
+                path.replace(out / name)
+        finally:
+            for path in partial.values():
+                path.unlink(missing_ok=True)
+        return out / MARKET_FILE
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse to write over an edited market, or over files that calibration did not write."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file, and a folder is needed.")
+    there = [name for name in (MARKET_FILE, REPORT_FILE, FIT_FILE) if (folder / name).exists()]
+    if overwrite or not there:
+        return
+    try:
+        written = json.loads((folder / FIT_FILE).read_bytes())["market_sha256"]
+        market = folder / MARKET_FILE
+        if not market.exists() or hashlib.sha256(market.read_bytes()).hexdigest() == written:
+            return
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    raise FileExistsError(
+        f"{folder / there[0]} has been edited, or is not from a calibration. Pass --overwrite to "
+        "replace it, or choose another folder."
+    )
