@@ -127,7 +127,7 @@ class Execution:
             ]
             axis.legend(lines, [plotting.label(name) for name in self.together])
             axis.axhline(0, color="0.6", linewidth=0.6)
-            axis.xaxis.get_major_locator().set_params(integer=True)
+            axis.locator_params(axis="x", integer=True)
             axis.set(xlabel="step", ylabel=f"mean inventory of {self.trader}")
 
 

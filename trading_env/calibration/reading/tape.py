@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from trading_env.calibration.reading import columns, layouts, sides
-from trading_env.calibration.reading.one_file import Part, Source
+from trading_env.calibration.reading.rows import Part, read
+from trading_env.calibration.reading.source import Source
 from trading_env.calibration.records import (
     DAY,
     SECOND,
@@ -71,7 +72,7 @@ def _read_all(paths: Sequence[Path], options: ReadOptions) -> list[Part]:
             books.append(source)
         else:
             messages += [source] if source.layout is layouts.LOBSTER_MESSAGES else []
-            parts += source.read()
+            parts += read(source)
     for role, name in unmatched.items():
         listed = ", ".join(repr(each[:30]) for each in list(names)[:40])
         raise CalibrationError(f"--column {role}={name}: no file has it. The columns are {listed}.")
@@ -84,11 +85,11 @@ def _read_all(paths: Sequence[Path], options: ReadOptions) -> list[Part]:
         elif beside and beside.is_file():
             book = Source(beside, options)
         if book:
-            parts += book.read(source)
+            parts += read(book, source)
     for book in books:
         raise CalibrationError(
-            f"{plain(str(book.path))}: It looks like a LOBSTER order book, which has no times. Pass "
-            "its message file too, under the same name with 'message' for 'orderbook'."
+            f"{plain(str(book.path))}: It looks like a LOBSTER order book, which has no times. "
+            "Pass its message file too, under the same name with 'message' for 'orderbook'."
         )
     return parts
 
@@ -253,7 +254,7 @@ def _check_quotes(parts: list[Part], quotes: Quotes, warnings: list[str]) -> Non
     votes = sides.quote_rule(price, mid) * np.sign(flow)
     if (votes < 0).sum() > max(30, 2 * (votes > 0).sum()):
         warnings.append(
-            f"{(votes < 0).sum() / np.count_nonzero(votes):.0%} of the sides contradict the quotes: "
-            "buys are below the mid-price. If the side is the maker's, pass --buy with the value "
-            "that is now read as a sell."
+            f"{(votes < 0).sum() / np.count_nonzero(votes):.0%} of the sides contradict the "
+            "quotes: buys are below the mid-price. If the side is the maker's, pass --buy with the "
+            "value that is now read as a sell."
         )

@@ -100,7 +100,7 @@ def _response(figure: Figure, result: Calibration) -> None:
     axis.plot(lags, modelled.cumsum(), color=MARKET, label="the market")
     axis.axhline(0, color="#999", linewidth=0.6)
     axis.set(xlabel=f"bars of {result.bar} later", ylabel="price move since before the buying")
-    axis.xaxis.get_major_locator().set_params(integer=True)
+    axis.locator_params(axis="x", integer=True)
     axis.legend()
 
 

@@ -2,30 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from trading_env.calibration.reading import columns, layouts, numbers, sides, tables, times
+from trading_env.calibration.reading import layouts, numbers, sides, tables, times
+from trading_env.calibration.reading.source import NUMERIC, REQUIRED, Source, naming
 from trading_env.calibration.records import (
     SECOND,
     CalibrationError,
     FileAccount,
-    ReadOptions,
-    plain,
 )
 
-_NUMERIC = ("price", "size", "buy_volume", "bid", "ask")
-_ROLES = {
-    "trades": ("time", "price", "size"),
-    "klines": ("time", "price", "size", "buy_volume"),
-    "quotes": ("time", "bid", "ask"),
-}
 _FAULTY_TO_WARN, _FAULTY_TO_REFUSE = 0.01, 0.5  # shares of a file's rows
 _UNDEFINED_PRICE = 9e18  # Databento writes the largest integer
 _NO_LOBSTER_QUOTE = 9_999_999_999
@@ -49,103 +39,18 @@ class Part:
         self.arrays = {name: values[rows] for name, values in self.arrays.items()}
 
 
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    """Put the file's name before whatever goes wrong with it."""
-    try:
-        yield
-    except CalibrationError as error:
-        raise CalibrationError(plain(f"{path}: {error}")) from None
-    except pl.exceptions.PolarsError as error:
-        reason = str(error).partition("\n")[0][:200]
-        raise CalibrationError(plain(f"{path}: It cannot be read as a table: {reason}")) from None
-
-
-@dataclass
-class Source:
-    """An opened file whose columns are known, and whose rows are not yet loaded."""
-
-    path: Path
-    options: ReadOptions
-    table: tables.Table = field(init=False)
-    layout: layouts.Layout = field(init=False)
-    found: dict[str, int] = field(init=False)
-    holds: str = field(init=False)
-
-    def __post_init__(self) -> None:
-        with _naming(self.path):
-            self.table = table = tables.open_table(self.path)
-            self.layout = layouts.recognise(table)
-            self.found = columns.find(table.names, self.options.columns, self.layout.columns)
-            if "side" not in self.found and "side" not in self.options.columns:
-                for index, cells in enumerate(table.head):
-                    if sides.looks_like_sides(cells):
-                        self.found.setdefault("side", index)
-            self.holds = self._content()
-
-    def _content(self) -> str:
-        found = self.found
-        if self.layout is layouts.LOBSTER_BOOK:
-            return "quotes"
-        is_bars = "close" in found and ("price" not in found or "open" in found)
-        if is_bars and "buy_volume" not in found and "side" not in found:
-            raise CalibrationError(
-                "It holds bars of prices and volume, with nothing to tell buying from selling. "
-                "Signing a bar's volume by its own price move would make the fit circular. Use "
-                "trades, or bars with the volume that buyers began (--column buy_volume=NAME)."
-            )
-        if is_bars:
-            found.setdefault("price", found["close"])
-        holds = "klines" if "buy_volume" in found else "trades"
-        if {"bid", "ask"} & found.keys() and not {"price", "size"} <= found.keys():
-            holds = "quotes"
-        if missing := [role for role in _ROLES[holds] if role not in found]:
-            table = self.table
-            listed = ", ".join(repr(name[:30]) for name in table.names[:30])
-            first = ", ".join(cells[0][:30] for cells in table.head[:30] if cells)
-            raise CalibrationError(
-                f"No column was found for the {' or the '.join(missing)}. "
-                + (f"The columns are {listed}. " if table.has_header else "There is no header. ")
-                + ("" if table.has_header else f"The first row is {first}. ")
-                + "Pass "
-                + " ".join(
-                    f"--column {role}={'NAME' if table.has_header else 'NUMBER'}"
-                    for role in missing
-                )
-                + "."
-            )
-        return holds
-
-    def read(self, messages: Source | None = None) -> list[Part]:
-        """The file's trades, its quotes, or both. A LOBSTER book needs its `messages`."""
-        with _naming(self.path):
-            rows = _Rows(self, messages)
-            if self.holds == "quotes":
-                return [rows.quotes()]
-            if self.layout.actions and {"bid", "ask"} <= self.found.keys():
-                acted = rows.is_trade()
-                if acted.sum() < len(acted) / 2:  # every change of the book is here
-                    quotes = _Rows(self, None, "quotes").quotes()
-                    return [rows.trades(), quotes]
-            return [rows.trades()]
-
-    def label(self, role: str) -> str:
-        index = self.found[role]
-        if self.table.has_header:
-            return self.table.names[index]
-        return self.layout.labels.get(role, f"column {index + 1}")
-
-    def load(self, roles: list[str]) -> pl.DataFrame:
-        wanted = {role: self.found[role] for role in roles if role in self.found}
-        types = {}
-        for role, index in wanted.items():
-            if role in (*_NUMERIC, "time", "id") and self.options.decimal != "comma":
-                whole = role in ("time", "id")
-                types[role] = numbers.plain_type(
-                    self.table.head[index], self.table.separator, whole
-                )
-        frame = self.table.load(wanted, {role: kind for role, kind in types.items() if kind})
-        return frame.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
+def read(source: Source, messages: Source | None = None) -> list[Part]:
+    """The file's trades, its quotes, or both. A LOBSTER book needs its `messages`."""
+    with naming(source.path):
+        rows = _Rows(source, messages)
+        if source.holds == "quotes":
+            return [rows.quotes()]
+        if source.layout.actions and {"bid", "ask"} <= source.found.keys():
+            acted = rows.is_trade()
+            if acted.sum() < len(acted) / 2:  # every change of the book is here
+                quotes = _Rows(source, None, "quotes").quotes()
+                return [rows.trades(), quotes]
+        return [rows.trades()]
 
 
 class _Rows:
@@ -154,7 +59,7 @@ class _Rows:
     def __init__(self, source: Source, messages: Source | None, holds: str | None = None) -> None:
         self.source, self.options, self.layout = source, source.options, source.layout
         self.holds = holds = holds or source.holds
-        roles = [*_ROLES[holds], "date", "symbol"]
+        roles = [*REQUIRED[holds], "date", "symbol"]
         if holds == "trades":
             roles += ["side", "id"]
             roles += ["bid", "ask"] if {"bid", "ask"} <= source.found.keys() else []
@@ -249,7 +154,7 @@ class _Rows:
         return dated
 
     def _read_numbers(self, required: tuple[str, ...]) -> None:
-        roles = [role for role in _NUMERIC if role in self.frame]
+        roles = [role for role in NUMERIC if role in self.frame]
         for role in {"bid", "ask"}.intersection(roles):
             if "_" in "".join(self.source.table.head[self.source.found[role]][:5]):
                 first = pl.col(role).str.extract(r"^([^_]*)")  # of price_size|price_size|…
@@ -259,8 +164,8 @@ class _Rows:
         )
         for role in roles:
             values = numbers.parse(self.frame[role], mark)
-            if not np.isfinite(values.sum()) or (values.max() or 0) > _UNDEFINED_PRICE:  # type: ignore[operator]
-                values = values.set(~(values.abs() < _UNDEFINED_PRICE).fill_null(False), None)
+            if not (sound := values.abs() < _UNDEFINED_PRICE).all():  # NaN and infinity too
+                values = values.set(~sound.fill_null(False), None)
             if role in required:
                 self._replace(role, values, f"no readable {role.replace('_', ' ')}")
             else:
@@ -313,7 +218,7 @@ class _Rows:
         if self.layout.actions:
             self._drop("not a trade", ~self.is_trade())
         dated = self._read_times()
-        self._read_numbers(required=_ROLES[self.holds])
+        self._read_numbers(required=REQUIRED[self.holds])
         self._drop("the price is not above zero", self.frame["price"] <= 0, "price")
         if self.holds == "klines":
             bought, size = self.frame["buy_volume"], self.frame["size"]
@@ -333,13 +238,14 @@ class _Rows:
         arrays |= self._signed(arrays["size"])
         if "bid" in self.frame:
             arrays |= self._mid_and_spread()
-        size = arrays["size"]
-        if len(size) > 50 and size[-1] > size[0] and (size[1:] > size[:-1]).mean() > 0.95:
+        part = self._in_order(Part(self.account, arrays, symbol, dated))
+        sizes = part.arrays["size"][:10_000]
+        if len(sizes) > 50 and (sizes[1:] > sizes[:-1]).mean() > 0.95:
             raise CalibrationError(
                 f"Column {self.source.label('size')!r} almost only rises, so it is a running total "
                 "and not each trade's size. Pass --column size=NAME."
             )
-        return self._in_order(Part(self.account, arrays, symbol, dated))
+        return part
 
     def _drop_repeats(self) -> None:
         """Trades alike in all but their id are ordinary, so only an id can show a repeat."""

@@ -1,0 +1,110 @@
+"""An opened file: its layout, its columns, and whether it holds trades, klines or quotes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import polars as pl
+
+from trading_env.calibration.reading import columns, layouts, numbers, sides, tables
+from trading_env.calibration.records import (
+    CalibrationError,
+    ReadOptions,
+    plain,
+)
+
+NUMERIC = ("price", "size", "buy_volume", "bid", "ask")
+REQUIRED = {
+    "trades": ("time", "price", "size"),
+    "klines": ("time", "price", "size", "buy_volume"),
+    "quotes": ("time", "bid", "ask"),
+}
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before whatever goes wrong with it."""
+    try:
+        yield
+    except CalibrationError as error:
+        raise CalibrationError(plain(f"{path}: {error}")) from None
+    except pl.exceptions.PolarsError as error:
+        reason = str(error).partition("\n")[0][:200]
+        raise CalibrationError(plain(f"{path}: It cannot be read as a table: {reason}")) from None
+
+
+@dataclass
+class Source:
+    """An opened file whose columns are known, and whose rows are not yet loaded."""
+
+    path: Path
+    options: ReadOptions
+    table: tables.Table = field(init=False)
+    layout: layouts.Layout = field(init=False)
+    found: dict[str, int] = field(init=False)
+    holds: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        with naming(self.path):
+            self.table = table = tables.open_table(self.path)
+            self.layout = layouts.recognise(table)
+            self.found = columns.find(table.names, self.options.columns, self.layout.columns)
+            if "side" not in self.found and "side" not in self.options.columns:
+                for index, cells in enumerate(table.head):
+                    if sides.looks_like_sides(cells):
+                        self.found.setdefault("side", index)
+            self.holds = self._content()
+
+    def _content(self) -> str:
+        found = self.found
+        if self.layout is layouts.LOBSTER_BOOK:
+            return "quotes"
+        is_bars = "close" in found and ("price" not in found or "open" in found)
+        if is_bars and "buy_volume" not in found and "side" not in found:
+            raise CalibrationError(
+                "It holds bars of prices and volume, with nothing to tell buying from selling. "
+                "Signing a bar's volume by its own price move would make the fit circular. Use "
+                "trades, or bars with the volume that buyers began (--column buy_volume=NAME)."
+            )
+        if is_bars:
+            found.setdefault("price", found["close"])
+        holds = "klines" if "buy_volume" in found else "trades"
+        if {"bid", "ask"} & found.keys() and not {"price", "size"} <= found.keys():
+            holds = "quotes"
+        if missing := [role for role in REQUIRED[holds] if role not in found]:
+            table = self.table
+            listed = ", ".join(repr(name[:30]) for name in table.names[:30])
+            first = ", ".join(cells[0][:30] for cells in table.head[:30] if cells)
+            raise CalibrationError(
+                f"No column was found for the {' or the '.join(missing)}. "
+                + (f"The columns are {listed}. " if table.has_header else "There is no header. ")
+                + ("" if table.has_header else f"The first row is {first}. ")
+                + "Pass "
+                + " ".join(
+                    f"--column {role}={'NAME' if table.has_header else 'NUMBER'}"
+                    for role in missing
+                )
+                + "."
+            )
+        return holds
+
+    def label(self, role: str) -> str:
+        index = self.found[role]
+        if self.table.has_header:
+            return self.table.names[index]
+        return self.layout.labels.get(role, f"column {index + 1}")
+
+    def load(self, roles: list[str]) -> pl.DataFrame:
+        wanted = {role: self.found[role] for role in roles if role in self.found}
+        types = {}
+        for role, index in wanted.items():
+            if role in (*NUMERIC, "time", "id") and self.options.decimal != "comma":
+                whole = role in ("time", "id")
+                types[role] = numbers.plain_type(
+                    self.table.head[index], self.table.separator, whole
+                )
+        frame = self.table.load(wanted, {role: kind for role, kind in types.items() if kind})
+        return frame.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
