@@ -15,8 +15,22 @@ from trading_env.faces.parallel import TradingEnv, is_bare_market, market_of
 from trading_env.faces.single import SingleTraderEnv
 from trading_env.faces.vector import VectorTraderEnv
 from trading_env.market.meter import count_timesteps
-from trading_env.market.parameters import MarketParameters
-from trading_env.market.scenarios import SCENARIOS, market_parameters
+from trading_env.market.model_checks import check_model, torch_can_pass
+from trading_env.market.models import elementwise
+from trading_env.market.models.base import ImpactModel, ModelError, PriceModel
+from trading_env.market.models.impacts import Exponential, PowerLaw, SumOfExponentials
+from trading_env.market.models.prices import (
+    GeometricBrownian,
+    Jumps,
+    MeanReverting,
+    Signal,
+    StochasticVolatility,
+)
+from trading_env.market.models.resampled import ResampledReturns
+from trading_env.market.models.unresolved import UnresolvedModel, UnresolvedModelError
+from trading_env.market.parameters import MarketParameters, own_models
+from trading_env.market.scenario_file import is_scenario_file
+from trading_env.market.scenarios import SCENARIOS, Scenario, market_parameters, stored_arguments
 from trading_env.market.units import Units
 from trading_env.policies.kinds import (
     AnyPolicy,
@@ -34,46 +48,81 @@ __all__ = [
     "SCENARIOS",
     "AnyPolicy",
     "BatchedGame",
+    "Exponential",
+    "GeometricBrownian",
+    "ImpactModel",
+    "Jumps",
     "MarketParameters",
+    "MeanReverting",
+    "ModelError",
     "Policies",
     "Policy",
     "PolicyError",
     "PolicyWithMemory",
+    "PowerLaw",
+    "PriceModel",
+    "ResampledReturns",
+    "Signal",
     "SingleTraderEnv",
+    "StochasticVolatility",
+    "SumOfExponentials",
     "TradingEnv",
     "Units",
+    "UnresolvedModel",
+    "UnresolvedModelError",
     "VectorTraderEnv",
     "batched_env",
     "begin",
+    "check_model",
     "count_timesteps",
+    "elementwise",
     "env",
     "from_history",
     "has_memory",
     "is_bare_market",
+    "is_scenario_file",
     "market_of",
     "market_parameters",
+    "own_models",
     "parallel_env",
+    "stored_env",
+    "torch_can_pass",
 ]
 __getattr__ = former_names.keep(__name__, MOVED)
 
 ENV_ID = "NashTrading-v0"
 
 
-def parallel_env(scenario: str = "paper", **arguments: Any) -> TradingEnv:
+def parallel_env(scenario: Scenario = "paper", **arguments: Any) -> TradingEnv:
     """The PettingZoo parallel env; see `TradingEnv` for the arguments."""
     return TradingEnv(scenario, **arguments)
 
 
-def env(scenario: str = "paper", **arguments: Any) -> TradingAECEnv:
+def env(scenario: Scenario = "paper", **arguments: Any) -> TradingAECEnv:
     """The PettingZoo AEC env; see `TradingEnv` for the arguments."""
     return TradingAECEnv(scenario, **arguments)
 
 
 def batched_env(
-    n_markets: int, scenario: str = "paper", *, normalize: bool = False, **overrides: Any
+    n_markets: int,
+    scenario: Scenario = "paper",
+    *,
+    normalize: bool = False,
+    render_mode: str | None = None,
+    **overrides: Any,
 ) -> BatchedGame:
     """The whole game on `[markets, traders, ...]` arrays."""
-    return BatchedGame(market_parameters(scenario, **overrides), n_markets, normalize)
+    return BatchedGame(market_parameters(scenario, **overrides), n_markets, normalize, render_mode)
+
+
+def stored_env(config: dict[str, Any], import_models: bool = False) -> TradingEnv:
+    """The parallel env for a `config` that was read from a file, which may be a stranger's.
+
+    Unless `import_models` is set, no module is imported and no file is read. A user's model whose
+    class is not yet defined becomes an `UnresolvedModel`: the env has its spaces and parameters,
+    and says how to ask for the model when it is played.
+    """
+    return TradingEnv(**stored_arguments(config, import_models))
 
 
 pettingzoo.register("parallel", ENV_ID, entry_point="trading_env:parallel_env")

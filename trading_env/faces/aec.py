@@ -9,6 +9,7 @@ from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
 from trading_env.faces.parallel import TradingEnv
 from trading_env.market.running import as_numbers
+from trading_env.market.scenarios import Scenario
 
 
 class TradingAECEnv(parallel_to_aec_wrapper):
@@ -16,7 +17,7 @@ class TradingAECEnv(parallel_to_aec_wrapper):
 
     env: TradingEnv
 
-    def __init__(self, scenario: str = "paper", **arguments: Any) -> None:
+    def __init__(self, scenario: Scenario = "paper", **arguments: Any) -> None:
         super().__init__(TradingEnv(scenario, **arguments))
 
     def step(self, action: Any) -> None:

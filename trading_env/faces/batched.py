@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from trading_env.faces import rendering
 from trading_env.market.parameters import MarketParameters
 from trading_env.market.running import NO_REWARD, Market, as_numbers
 
@@ -18,10 +19,20 @@ class BatchedGame:
     flags and info entries `[markets, traders]`. The spaces are one trader's.
     """
 
-    def __init__(self, parameters: MarketParameters, n_markets: int, normalize: bool) -> None:
+    metadata = dict(rendering.METADATA)
+    render_mode: str | None = None
+
+    def __init__(
+        self,
+        parameters: MarketParameters,
+        n_markets: int,
+        normalize: bool,
+        render_mode: str | None = None,
+    ) -> None:
         self.n_markets = parameters.check_batch(n_markets)
         self.market = Market(parameters, n_markets, normalize)
         self.parameters = parameters
+        self.render_mode = rendering.prepare(self.market, render_mode)
         self.possible_agents = parameters.agents
         self.observation_space = self.market.observation_space()
         self.action_space = self.market.action_space()
@@ -51,5 +62,12 @@ class BatchedGame:
         )
 
     def state(self) -> np.ndarray:
-        """The full Markov states, `[markets, 4 + traders]`."""
+        """The full Markov states, `[markets, 4 + traders + factors]`."""
         return self.market.full_state()
+
+    def render(self, index: int = 0) -> Any:
+        """Market number `index`. With "human" too, nothing is shown until this is called."""
+        return rendering.render(self.market, self.render_mode, index)
+
+    def close(self) -> None:
+        rendering.close(self.market)

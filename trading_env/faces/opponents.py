@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import pickle
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from trading_env.market.dynamics import RewardParts
@@ -11,7 +13,7 @@ from trading_env.market.parameters import MarketParameters
 from trading_env.market.running import Market, as_numbers
 from trading_env.market.twap import Twap
 from trading_env.policies.checks import act, assign, sharing
-from trading_env.policies.kinds import Policies, Policy, begin
+from trading_env.policies.kinds import Policies, Policy, begin, has_memory
 
 
 class SingleTraderMarket:
@@ -31,7 +33,32 @@ class SingleTraderMarket:
         self.agent, self.index = agent, parameters.index_of(agent)
         self.market = Market(parameters, n_markets, normalize, slice(self.index, self.index + 1))
         self._batch = () if n_markets is None else (n_markets,)
+        self._plays: list[Policy] = []
         self.set_opponents(opponents)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What rivals remember is copied by value: `deepcopy` would share a closure's memory."""
+        plays = zip(self._plays if self.market.running else (), self._rivals, strict=False)
+        try:
+            kept = [cloudpickle.dumps(play) if has_memory(r[0]) else None for play, r in plays]
+        except (TypeError, RuntimeError, pickle.PicklingError) as error:
+            raise TypeError(
+                f"A rival's memory cannot be copied, so copy the env between episodes: {error}"
+            ) from error
+        return vars(self) | {"_plays": kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        plays: Any = zip(state.get("_plays", ()), self._rivals, strict=False)
+        self._plays = [pickle.loads(play) if play else rival[0] for play, rival in plays]
+
+    def reset(self, env: Any, options: dict[str, Any] | None) -> None:
+        """Start an episode from the generator of `env`, a Gymnasium env or vector env."""
+        if env.np_random is self.market.copied_rng:
+            env._np_random = None  # so that Gymnasium makes a new one
+        self.market.rng = env.np_random
+        self.market.reset(None, options)
+        self._plays = []
 
     def set_opponents(self, opponents: Policies | None) -> None:
         """Set the rivals' policies, in the env's units; None is TWAP."""
@@ -43,7 +70,7 @@ class SingleTraderMarket:
         rivals = np.delete(np.arange(len(agents)), self.index)
         policies = assign(opponents, agents, [agents[i] for i in rivals])
         self._rivals = []
-        self._plays: list[Policy] = []
+        self._plays = []
         for positions in sharing(policies):
             traders: Any = rivals[positions]
             name = agents[traders[0]]
@@ -56,6 +83,10 @@ class SingleTraderMarket:
         market.check_running()
         actions = np.empty((market.parameters.n_agents, *self._batch))
         actions[self.index] = as_numbers(action, (*self._batch, 1), self.agent)
+        own = actions[self.index]
+        # Refused before the rivals act, since one with memory would see this step twice.
+        if np.isnan(own).any() if self._batch else own != own:
+            raise ValueError(f"The action of {self.agent} is NaN.")
         if not self._plays or market.state.step == 0:
             self._plays = [begin(p, actions[traders].size) for p, traders, _ in self._rivals]
         for policy, (_, traders, name) in zip(self._plays, self._rivals, strict=True):

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+import os
+import sys
+import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +16,17 @@ from pettingzoo import ParallelEnv
 
 from trading_env.faces import rendering
 from trading_env.faces.batched import BatchedGame
+from trading_env.faces.changed_rules import (
+    changes_rules,
+    forwarding_wrapper,
+    if_rules_changed,
+    normalized_by_wrapping,
+    refuse_batched,
+)
 from trading_env.market.dynamics import RewardParts
 from trading_env.market.running import NO_REWARD, Market, as_numbers
-from trading_env.market.scenarios import market_parameters
+from trading_env.market.scenarios import Scenario, market_parameters
+from trading_env.market.units import Units
 from trading_env.names import unknown_name
 
 Infos = dict[str, dict[str, float]]
@@ -23,9 +36,9 @@ class TradingEnv(ParallelEnv):
     """N traders in one market.
 
     Args:
-        scenario: a name from `trading_env.SCENARIOS`.
+        scenario: a name from `trading_env.SCENARIOS`, or the path of a TOML file of parameters.
         normalize: use actions in [−1, 1] and observations of about unit scale.
-        render_mode: "ansi", "rgb_array" or None.
+        render_mode: "ansi", "rgb_array", "human" or None.
         **overrides: fields of `MarketParameters`.
     """
 
@@ -33,24 +46,31 @@ class TradingEnv(ParallelEnv):
 
     def __init__(
         self,
-        scenario: str = "paper",
+        scenario: Scenario = "paper",
         *,
         normalize: bool = False,
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
-        self.scenario = scenario
         self.parameters = market_parameters(scenario, **overrides)
+        self.scenario = os.fspath(scenario)
+        self.possible_agents = self.parameters.agents
+        self._zeros = [0.0] * self.parameters.n_agents
+        size = 4 + self.parameters.n_agents + self.parameters.n_factors
+        self.state_space = Box(-np.inf, np.inf, (size,), np.float32)
+        self._open(normalize, render_mode)
+
+    def _open(self, normalize: bool, render_mode: str | None) -> None:
         self.market = Market(self.parameters, None, normalize)
         self.normalize = self.market.normalize
-        self.units = self.market.units
         self.render_mode = rendering.prepare(self.market, render_mode)
-        self.possible_agents = self.parameters.agents
         self.agents: list[str] = []
-        self._zeros = [0.0] * self.parameters.n_agents
         self.observation_spaces = {a: self.market.observation_space() for a in self.possible_agents}
         self.action_spaces = {a: self.market.action_space() for a in self.possible_agents}
-        self.state_space = Box(-np.inf, np.inf, (4 + self.parameters.n_agents,), np.float32)
+
+    @cached_property
+    def units(self) -> Units:
+        return self.market.units
 
     @property
     def agent_groups(self) -> list[list[str]]:
@@ -60,18 +80,33 @@ class TradingEnv(ParallelEnv):
     @property
     def config(self) -> dict[str, Any]:
         """Keyword arguments, in plain JSON types, that build this env again."""
+        wrapper = forwarding_wrapper(sys._getframe(1))
+        if wrapper is not None or changes_rules(self, TradingEnv, unless="config"):
+            warnings.warn(
+                f"config describes only the market, without the rules that "
+                f"{type(self if wrapper is None else wrapper).__name__} adds as a wrapper or "
+                "subclass. parallel_env(**config) is another game.",
+                stacklevel=2,
+            )
         values = self.parameters.model_dump(mode="json")
         return {"scenario": self.scenario, "normalize": self.normalize, **values}
 
+    @if_rules_changed(normalized_by_wrapping)
     def normalized(self) -> TradingEnv:
-        """A new env of the same market, in normalised units."""
-        config = self.config
-        config["normalize"] = True
-        return TradingEnv(**config)
+        """A new env of the same game in normalised units, with a wrapper's or subclass's rules."""
+        twin = copy.deepcopy(
+            self, {id(self.market): self.market, id(self.parameters): self.parameters}
+        )
+        twin._open(True, self.render_mode)
+        return twin
 
+    @if_rules_changed(refuse_batched)
     def batched(self, n_markets: int) -> BatchedGame:
-        """Many independent markets like this one, in the same units."""
-        return BatchedGame(self.parameters, n_markets, self.normalize)
+        """Many independent markets like this one, in the same units.
+
+        A wrapper, or a subclass that changes the rules, has to bring its own.
+        """
+        return BatchedGame(self.parameters, n_markets, self.normalize, self.render_mode)
 
     def observation_space(self, agent: str) -> Any:
         return self.observation_spaces[agent]
@@ -84,6 +119,8 @@ class TradingEnv(ParallelEnv):
     ) -> tuple[dict[str, np.ndarray], Infos]:
         self.market.reset(seed, options)
         self.agents = self.possible_agents[:]
+        if self.render_mode == "human":
+            self.render()
         return self._observations(), self._infos(NO_REWARD)
 
     def step(
@@ -95,6 +132,8 @@ class TradingEnv(ParallelEnv):
         done = not market.running
         if done:
             self.agents = []
+        if self.render_mode == "human":
+            self.render()
         return (
             self._observations(),
             dict(zip(agents, parts.total.tolist(), strict=False)),
@@ -151,13 +190,20 @@ class TradingEnv(ParallelEnv):
     def render(self) -> Any:
         return rendering.render(self.market, self.render_mode)
 
+    def close(self) -> None:
+        rendering.close(self.market)
+
 
 def is_bare_market(env: Any) -> bool:
     """Whether the market's formulas are all the rules of `env`.
 
     They may not be for a wrapper, a subclass, or an env with a method replaced on the instance.
     """
-    return type(env) is TradingEnv and not {"step", "reset", "batched"} & vars(env).keys()
+    return (
+        type(env) is TradingEnv
+        and "batched" not in vars(env)
+        and not changes_rules(env, TradingEnv)
+    )
 
 
 def market_of(env: Any) -> TradingEnv:

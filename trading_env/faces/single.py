@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import gymnasium
@@ -11,7 +12,8 @@ from trading_env.faces import rendering
 from trading_env.faces.opponents import SingleTraderMarket
 from trading_env.market.dynamics import RewardParts
 from trading_env.market.running import NO_REWARD
-from trading_env.market.scenarios import market_parameters
+from trading_env.market.scenarios import Scenario, market_parameters
+from trading_env.market.units import Units
 from trading_env.policies.kinds import Policies
 
 
@@ -25,7 +27,7 @@ class SingleTraderEnv(gymnasium.Env):
 
     def __init__(
         self,
-        scenario: str = "paper",
+        scenario: Scenario = "paper",
         *,
         opponents: Policies | None = None,
         agent: str = "trader_0",
@@ -35,10 +37,13 @@ class SingleTraderEnv(gymnasium.Env):
     ) -> None:
         self.parameters = market_parameters(scenario, **overrides)
         self.trader = SingleTraderMarket(self.parameters, None, normalize, agent, opponents)
-        self.units = self.trader.market.units
         self.render_mode = rendering.prepare(self.trader.market, render_mode)
         self.observation_space = self.trader.market.observation_space()
         self.action_space = self.trader.market.action_space()
+
+    @cached_property
+    def units(self) -> Units:
+        return self.trader.market.units
 
     @property
     def seat(self) -> SingleTraderMarket:
@@ -49,12 +54,15 @@ class SingleTraderEnv(gymnasium.Env):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, float]]:
         super().reset(seed=seed)
-        self.trader.market.rng = self.np_random
-        self.trader.market.reset(None, options)
+        self.trader.reset(self, options)
+        if self.render_mode == "human":
+            self.render()
         return self.trader.observe(), self._info(NO_REWARD)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, float]]:
         parts = self.trader.step(action)
+        if self.render_mode == "human":
+            self.render()
         done = self.trader.market.done
         return self.trader.observe(), parts.total.item(), done, False, self._info(parts)
 
@@ -63,3 +71,6 @@ class SingleTraderEnv(gymnasium.Env):
 
     def render(self) -> Any:
         return rendering.render(self.trader.market, self.render_mode)
+
+    def close(self) -> None:
+        rendering.close(self.trader.market)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from trading_env.faces import rendering
 from trading_env.faces.opponents import SingleTraderMarket
 from trading_env.market.dynamics import RewardParts
 from trading_env.market.running import NO_REWARD
-from trading_env.market.scenarios import market_parameters
+from trading_env.market.scenarios import Scenario, market_parameters
+from trading_env.market.units import Units
 from trading_env.policies.kinds import Policies
 
 
@@ -24,7 +26,7 @@ class VectorTraderEnv(VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: str = "paper",
+        scenario: Scenario = "paper",
         *,
         opponents: Policies | None = None,
         agent: str = "trader_0",
@@ -38,13 +40,16 @@ class VectorTraderEnv(VectorEnv):
         self.trader = SingleTraderMarket(
             self.parameters, self.num_envs, normalize, agent, opponents
         )
-        self.units = self.trader.market.units
         self.render_mode = rendering.prepare(self.trader.market, render_mode)
         self.metadata = self.metadata | {"autoreset_mode": AutoresetMode(autoreset_mode)}
         self.single_observation_space = self.trader.market.observation_space()
         self.single_action_space = self.trader.market.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    @cached_property
+    def units(self) -> Units:
+        return self.trader.market.units
 
     @property
     def seat(self) -> SingleTraderMarket:
@@ -58,8 +63,9 @@ class VectorTraderEnv(VectorEnv):
         if not np.all(options.pop("reset_mask", True)):
             raise ValueError("These markets run in lockstep: reset_mask must select all of them.")
         super().reset(seed=seed)
-        self.trader.market.rng = self.np_random
-        self.trader.market.reset(None, options)
+        self.trader.reset(self, options)
+        if self.render_mode == "human":
+            self.render()
         return self.trader.observe(), self._info(NO_REWARD)
 
     def step(
@@ -70,6 +76,8 @@ class VectorTraderEnv(VectorEnv):
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), never.copy(), never, info
         parts = self.trader.step(actions)
+        if self.render_mode == "human":
+            self.render()
         observations, info, done = self.trader.observe(), self._info(parts), self.trader.market.done
         if done and mode is AutoresetMode.SAME_STEP:
             final = self._masked({"final_obs": observations, "final_info": info})
@@ -86,5 +94,11 @@ class VectorTraderEnv(VectorEnv):
         return info | {f"_{key}": mask for key, mask in zip(info, masks, strict=True)}
 
     def render(self) -> Any:
+        """A frame for each market; "human" shows the first market."""
         market = self.trader.market
+        if self.render_mode == "human":
+            return rendering.render(market, "human")
         return tuple(rendering.render(market, self.render_mode, i) for i in range(self.num_envs))
+
+    def close_extras(self, **_: Any) -> None:
+        rendering.close(self.trader.market)

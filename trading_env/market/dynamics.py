@@ -13,20 +13,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trading_env.market.luck import surprise_of
+from trading_env.market.models.base import Values, n_start_shocks
+from trading_env.market.models.elementwise import SOFTNESS, Array, signed_power, stack
+from trading_env.market.models.impacts import propagate
+from trading_env.market.models.naming import is_built_in
 from trading_env.market.parameters import MarketParameters
 
-Array = Any  # a float, a NumPy array or a torch tensor
+__all__ = ["Array", "Dynamics", "RewardParts", "State", "draw_start", "shock_shape", "signed_power"]
+
 TIME, PRICE, IMPACT, ORDER_FLOW, INVENTORY = range(5)
 
 
 class State(NamedTuple):
-    """Markets that have all taken `step` steps."""
+    """Markets that have all taken `step` steps.
+
+    `factors` is `[factors, markets]`: the price model's, then the impact model's if it has several.
+    """
 
     step: int
     price: Array
     impact: Array
     order_flow: Array
     inventory: Array
+    factors: Array = ()
 
 
 class RewardParts(NamedTuple):
@@ -42,20 +52,6 @@ class RewardParts(NamedTuple):
         marked, cost, urgency, terminal = self
         absent = type(urgency) is type(terminal) is float and not (urgency or terminal)
         return marked + cost if absent else marked + cost + urgency + terminal
-
-
-def signed_power(flow: Array, exponent: float, softness: float) -> Array:
-    """sign(flow)·|flow|^exponent. A tensor's slope is rounded off within `softness` of zero."""
-    if exponent == 1:
-        return flow
-    if isinstance(flow, float):
-        return math.copysign(abs(flow) ** exponent, flow)
-    if isinstance(flow, np.ndarray):
-        return np.copysign(abs(flow) ** exponent, flow)
-    # The true slope is infinite at zero flow, so only the value comes from the true formula.
-    smooth = flow * (flow * flow + softness**2) ** ((exponent - 1) / 2)
-    fixed = flow.detach()
-    return fixed.sign() * abs(fixed) ** exponent + (smooth - smooth.detach())
 
 
 class Dynamics:
@@ -74,13 +70,12 @@ class Dynamics:
         batched: bool = True,
         convert: Callable[[np.ndarray], Array] = np.asarray,
         paid: Any = None,
-        softness: float = 0.05,
+        softness: float = SOFTNESS,
     ) -> None:
         self.parameters = p = parameters
         self.dt = p.dt
-        self.shock_size = p.volatility * math.sqrt(p.dt)
+        self.shock_size = p.volatility * math.sqrt(p.dt)  # of the default price model
         self._noise_rate = p.noise_flow / math.sqrt(p.dt)
-        self._decay = math.exp(-p.impact_decay * p.dt)
         self._softness, self._batched, self._paid = softness, batched, paid
         self._dt_array = convert(np.array(p.dt))  # NumPy multiplies by it faster than by a float
 
@@ -92,13 +87,14 @@ class Dynamics:
         self._step_urgency = constant(-p.dt * p.per_trader("urgency"))[own]
         self._terminal = constant(-p.per_trader("terminal_penalty"))[own]
         self._n_steps = p.n_steps
-        self._coefficients = (
-            p.mean_reversion * p.dt,
-            p.mean_price,
-            p.permanent_impact * p.dt,
-            p.transient_impact * p.dt,
-            p.impact_exponent,
-        )
+        self._permanent, self._exponent = p.permanent_impact * p.dt, p.impact_exponent
+        price: Any = p.price_model
+        impact: Any = p.impact_model
+        self._terms = price.terms if is_built_in(price) else self._own_terms
+        self._kernel = impact.kernel(p) if is_built_in(impact) else None
+        self._n_price_factors, self._n_observed = price.n_factors, price.n_observed
+        self._n_shocks, self._several = price.n_shocks, impact.n_factors > 1
+        self._bare_shock = not shock_shape(p, None)
         self._urgent = bool(p.per_trader("urgency").any())
         self._public = p.information == "public"
         if self._public:
@@ -108,21 +104,36 @@ class Dynamics:
 
     def advance(self, state: State, rates: Array, shock: Array) -> State:
         """The next state, given rates within ±max_rate and standard normals of `shock_shape`."""
-        reversion, mean_price, permanent, transient, exponent = self._coefficients
-        step, price, impact, order_flow, inventory = state
         flow = rates.sum(0) if self._batched else sum(rates.tolist())
+        return self.move(state, flow, shock, state.inventory + rates * self._dt_array)
+
+    def move(self, state: State, flow: Array, shock: Array, inventory: Array) -> State:
+        """The next state, given the traders' total rate and their next inventories."""
+        step, price, impact, order_flow, _, factors = state
+        shocks = (shock,) if self._bare_shock else tuple(shock[: self._n_shocks])
         if self._noise_rate:
-            shock, flow = shock[0], flow + self._noise_rate * shock[1]
-        new_impact = impact * self._decay + transient * signed_power(flow, exponent, self._softness)
-        new_price = (
-            price
-            + reversion * (mean_price - price)
-            + permanent * flow
-            + (new_impact - impact)
-            + self.shock_size * shock
-        )
-        new_inventory = inventory + rates * self._dt_array
-        return State(step + 1, new_price, new_impact, order_flow + flow * self.dt, new_inventory)
+            flow = flow + self._noise_rate * shock[-1]
+        own = tuple(factors[: self._n_price_factors]) if self._n_price_factors else ()
+        expected, surprise, own = self._terms(self.parameters, step * self.dt, price, own, shocks)
+        new_impact, parts = self._impact_after(state, flow)
+        price = price + expected + self._permanent * flow + (new_impact - impact) + surprise
+        if own or parts:
+            factors = stack((*own, *parts), price) if self._batched else (*own, *parts)
+        return State(step + 1, price, new_impact, order_flow + flow * self.dt, inventory, factors)
+
+    def _own_terms(self, *arguments: Any) -> tuple[Array, Array, Values]:
+        change, factors = self.parameters.price_model.step(*arguments)
+        return change, 0.0, tuple(factors)
+
+    def _impact_after(self, state: State, flow: Array) -> tuple[Array, Values]:
+        """The next transient impact, and its factors if there are several."""
+        old = tuple(state.factors[self._n_price_factors :]) if self._several else (state.impact,)
+        if self._kernel is not None:
+            new: Any = propagate(self._kernel, old, flow, self._exponent, self._softness)
+        else:
+            new = self.parameters.impact_model.step(self.parameters, old, flow)
+            new = tuple(stack(new, flow)) if self._batched else new
+        return (sum(new[1:], new[0]), new) if self._several else (new[0], ())
 
     def reward_parts(self, before: State, after: State, rates: Array) -> RewardParts:
         """What the step from `before` to `after` pays. Absent terms are 0.0."""
@@ -139,12 +150,19 @@ class Dynamics:
     def luck(self, before: State, after: State, rates: Array, shock: Array) -> Array:
         """A part of the step's rewards whose mean is zero, whatever the state and the rates.
 
-        It is the inventory times the part of the price change that is odd in the shocks.
+        It is the inventory times what is unforeseeable in the price change: the surprise in the
+        price's own change, and the part of the noise traders' impact that is odd in their shock.
         """
         held = after.inventory if self._paid is None else after.inventory[self._paid]
-        if not self._noise_rate:
-            return held * (self.shock_size * shock)
-        return held * ((after.price - self.advance(before, rates, -shock).price) / 2)
+        shocks = (shock,) if self._bare_shock else tuple(shock[: self._n_shocks])
+        own = tuple(before.factors[: self._n_price_factors])
+        surprise = surprise_of(self.parameters, before.step * self.dt, before.price, own, shocks)
+        if self._noise_rate:
+            flow = rates.sum(0) if self._batched else sum(rates.tolist())
+            noise = self._noise_rate * shock[-1]
+            mirrored, _ = self._impact_after(before, flow - noise)
+            surprise = surprise + self._permanent * noise + (after.impact - mirrored) / 2
+        return held * surprise
 
     def cash_flow(self, before: State, rates: Array, parts: RewardParts) -> Array:
         """The change in cash over a step, whose trades fill at S + b1·ν."""
@@ -161,12 +179,16 @@ class Dynamics:
                 total - member[traders] * own
                 for total, member in zip(totals, self._is_member, strict=True)
             ]
+        if self._n_observed:
+            columns.extend(state.factors[: self._n_observed])
         return columns
 
 
 def shock_shape(parameters: MarketParameters, n_markets: int | None) -> tuple[int, ...]:
     """The shape of one step's standard normals: the price's, then any noise traders'."""
-    return ((2,) if parameters.noise_flow else ()) + (() if n_markets is None else (n_markets,))
+    rows = parameters.price_model.n_shocks + bool(parameters.noise_flow)
+    bare = rows == 1 and not parameters.noise_flow
+    return (() if bare else (rows,)) + (() if n_markets is None else (n_markets,))
 
 
 def draw_start(
@@ -176,15 +198,22 @@ def draw_start(
     p = parameters
     mean: Array = p.initial_inventory_mean
     std: Array = p.initial_inventory_std
-    if n_markets is None:
-        draws = rng.standard_normal(p.n_agents + 2)
-        (price, impact), flow = draws[:2].tolist(), 0.0
-    else:
-        draws = rng.standard_normal((p.n_agents + 2, n_markets))
-        (price, impact), flow = draws[:2], np.zeros(n_markets)  # type: ignore[assignment]
-    inventory = draws[2:]
+    # The factors' draws come last, so that a seed gives any model the same price and inventories.
+    for_price, last = n_start_shocks(p.price_model), p.n_agents + 2
+    rows = last + for_price + p.impact_model.n_factors - 1
+    draws: Array = rng.standard_normal(rows if n_markets is None else (rows, n_markets))
+    inventory = draws[2:last]
     across = inventory.T  # a view with traders last, which per-trader lists broadcast against
     across *= std
     across += mean
-    price = p.mean_price + p.initial_price_std * price
-    return State(0, price, p.initial_impact_std * impact, flow, inventory)
+    if n_markets is None:
+        draws = draws.tolist()
+    price = p.mean_price + p.initial_price_std * draws[0]
+    own = p.price_model.start(p, tuple(draws[last : last + for_price])) if for_price else ()
+    parts: Array = p.impact_model.start(p, (draws[1], *draws[last + for_price :]))
+    factors = (*own, *parts) if len(parts) > 1 else tuple(own)
+    if n_markets is None:
+        return State(0, price, sum(parts[1:], parts[0]), 0.0, inventory, factors)
+    first, *rest = stack(parts, price)
+    impact = sum(rest, first)
+    return State(0, price, impact, np.zeros(n_markets), inventory, stack(factors, price))

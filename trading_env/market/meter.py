@@ -1,67 +1,141 @@
 """Counts the timesteps that markets take, so that no learner has to report its own.
 
-Each process keeps its count in a small file of a shared folder, which an environment variable
-names. Copies of an env are therefore counted too, in this process and in those that it starts.
+A count is a folder, in which each process keeps its share in a small file. A process learns of the
+counts that were running when it started from an environment variable. A worker of
+`multiprocessing` may be older than a count, or come from a fork server that is. So it also watches
+a beacon, eight bytes that change whenever a count begins or ends, and then looks for the folders
+that bear the process id of one of its ancestors.
 """
 
 from __future__ import annotations
 
 import mmap
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _VARIABLE = "NASH_TRADING_METER"
-_folder = os.environ.get(_VARIABLE)
-_tally: memoryview | None = None
+_PREFIX = "nash-trading-meter-"
+_USER = os.getuid() if hasattr(os, "getuid") else 0
+_STILL = memoryview(bytes(8)).cast("Q")  # the beacon of a process that needs none
 
-
-def _point_at(folder: str | None) -> None:
-    global _folder, _tally
-    _folder, _tally = folder, None
-    if folder is None:
-        os.environ.pop(_VARIABLE, None)
-    else:
-        os.environ[_VARIABLE] = folder
+_beacon = _STILL
+_seen: int | None = None  # the beacon's value when `_tallies` was right
+_tallies: dict[str, memoryview] = {}
 
 
 def record(timesteps: int) -> None:
-    """Add to the running count, if there is one."""
-    global _tally
-    if _folder is None:
-        return
-    if _tally is None:
-        try:
-            descriptor, _ = tempfile.mkstemp(dir=_folder)
-        except FileNotFoundError:  # this process outlived the count that started it
-            _point_at(None)
-            return
-        os.write(descriptor, bytes(8))
-        _tally = memoryview(mmap.mmap(descriptor, 8)).cast("Q")
-        os.close(descriptor)
-    _tally[0] += timesteps
+    """Add to every running count of this process and its ancestors."""
+    if _seen != _beacon[0]:
+        _find_counts()
+    if _tallies:
+        for tally in _tallies.values():
+            tally[0] += timesteps
 
 
 @contextmanager
 def count_timesteps() -> Iterator[Callable[[], int]]:
-    """Within the block, the function given returns the timesteps taken since the block began."""
-    outer = _folder
-    with tempfile.TemporaryDirectory(prefix="nash-trading-meter-") as folder:
+    """Within the block, the function given returns the timesteps taken since the block began.
+
+    It includes copies of an env, the processes started within the block, and this process's
+    `multiprocessing` workers whenever they started.
+    """
+    prefix, final = _prefix_of(os.getpid()), None
+    with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as folder:
 
         def total() -> int:
+            if final is not None:
+                return final
             counts = (file.read_bytes().ljust(8, b"\0") for file in Path(folder).iterdir())
             return sum(memoryview(count).cast("Q")[0] for count in counts)
 
-        _point_at(folder)
+        _announce([*_inherited(), folder])
         try:
             yield total
         finally:
-            _point_at(outer)
-            record(total())
+            final = total()
+            _announce([other for other in _inherited() if other != folder])
+
+
+def _inherited() -> list[str]:
+    return [folder for folder in os.environ.get(_VARIABLE, "").split(os.pathsep) if folder]
+
+
+def _announce(folders: list[str]) -> None:
+    global _seen
+    _seen = None
+    if folders:
+        os.environ[_VARIABLE] = os.pathsep.join(folders)
+    else:
+        os.environ.pop(_VARIABLE, None)
+    if (beacon := _open_beacon(create=False)) is not None:
+        beacon[0] = int.from_bytes(os.urandom(8))
+
+
+def _find_counts() -> None:
+    global _beacon, _seen, _tallies
+    multiprocessing = sys.modules.get("multiprocessing")
+    parent = multiprocessing and multiprocessing.parent_process()
+    if parent and _beacon is _STILL:
+        _beacon = _open_beacon(create=True) or _STILL
+    seen, folders = _beacon[0], set(_inherited())  # read first, so that no later change is missed
+    if parent:
+        prefixes = tuple(map(_prefix_of, _ancestors(parent.pid)))
+        with suppress(OSError), os.scandir(tempfile.gettempdir()) as entries:
+            folders |= {entry.path for entry in entries if entry.name.startswith(prefixes)}
+    tallies = {}
+    for folder in set(map(os.path.realpath, folders)):
+        with suppress(FileNotFoundError):  # this process outlived that count
+            if os.stat(folder).st_uid == _USER:
+                tallies[folder] = _tallies.get(folder) or _mapped(tempfile.mkstemp(dir=folder)[0])
+    _seen, _tallies = seen, tallies
+
+
+def _prefix_of(pid: int) -> str:
+    try:  # containers that share a temporary folder reuse each other's process ids
+        space = os.stat("/proc/self/ns/pid").st_ino
+    except OSError:
+        space = 0
+    return f"{_PREFIX}{space}-{pid}-"
+
+
+def _ancestors(parent: int) -> set[int]:
+    """Without /proc, only the process that asked for this one, and the one that started it."""
+    found, pid = {parent}, os.getppid()
+    with suppress(OSError, ValueError, IndexError):
+        while pid > 0:
+            found.add(pid)
+            pid = int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[1])
+    return found
+
+
+def _open_beacon(create: bool) -> memoryview | None:
+    """One file for each user, which only a worker creates."""
+    flags = os.O_RDWR | getattr(os, "O_NOFOLLOW", 0) | (os.O_CREAT if create else 0)
+    with suppress(OSError):
+        descriptor = os.open(Path(tempfile.gettempdir(), f"{_PREFIX}beacon-{_USER}"), flags, 0o600)
+        if os.fstat(descriptor).st_uid == _USER:
+            return _mapped(descriptor)
+        os.close(descriptor)
+    return None
+
+
+def _mapped(descriptor: int) -> memoryview:
+    try:
+        os.ftruncate(descriptor, 8)
+        return memoryview(mmap.mmap(descriptor, 8)).cast("Q")
+    finally:
+        os.close(descriptor)
+
+
+def _after_fork() -> None:
+    """A forked child would otherwise race its parent for one file."""
+    global _seen, _tallies
+    _seen, _tallies = None, {}
 
 
 if hasattr(os, "register_at_fork"):
-    # A forked child would otherwise race its parent for one file.
-    os.register_at_fork(after_in_child=lambda: _point_at(_folder))
+    os.register_at_fork(after_in_child=_after_fork)

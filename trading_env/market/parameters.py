@@ -7,18 +7,34 @@ from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializationInfo,
+    ValidationError,
+    ValidationInfo,
+    WithJsonSchema,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
+from trading_env.market.models import naming
+from trading_env.market.models.base import ImpactModel, Model, PriceModel
+from trading_env.market.models.fields import MAX_MAGNITUDE as MAX_MAGNITUDE
+from trading_env.market.models.fields import BuiltIn, NonNegative, Positive, Real
+from trading_env.market.models.impacts import Exponential
+from trading_env.market.models.prices import MeanReverting
+from trading_env.market.overrides import overlaid
 from trading_env.names import unknown_name
 
 MAX_AGENTS = 100_000
 MAX_STEPS = 100_000
-MAX_MAGNITUDE = 1e12
 MAX_OBSERVATION_CELLS = 100_000_000
 
-Real = Annotated[float, Field(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
-NonNegative = Annotated[float, Field(ge=0, le=MAX_MAGNITUDE)]
-Positive = Annotated[float, Field(ge=1 / MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+MODELS = ("price_model", "impact_model")
+_NAME_OR_TABLE = WithJsonSchema({"type": ["string", "object"]})
 
 PER_TRADER = (
     "transaction_cost",
@@ -35,10 +51,13 @@ class MarketParameters(BaseModel):
     Symbols: n_agents N, horizon T, n_steps M, mean_reversion κ, mean_price θ, volatility σ,
     permanent_impact η, transient_impact γ, impact_decay ρ, impact_exponent α,
     transaction_cost b1, terminal_penalty b2, urgency b3, noise_flow σ_u.
-    The names in `PER_TRADER` take one number, or one for each trader.
+    The names in `PER_TRADER` take one number, or one for each trader. `price_model` and
+    `impact_model` take a model, its name, or a table with its `name` and fields.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
+    )
 
     n_agents: int = Field(5, ge=1, le=MAX_AGENTS)
     horizon: Positive = 5.0
@@ -60,6 +79,8 @@ class MarketParameters(BaseModel):
     max_rate: Positive = 20.0
     information: Literal["private", "public"] = "private"
     noise_flow: NonNegative = 0.0
+    price_model: Annotated[PriceModel, _NAME_OR_TABLE] = MeanReverting()
+    impact_model: Annotated[ImpactModel, _NAME_OR_TABLE] = Exponential()
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """A pickle from an earlier release lacks the fields that were added since."""
@@ -69,9 +90,12 @@ class MarketParameters(BaseModel):
     @classmethod
     def checked(cls, values: dict[str, Any]) -> MarketParameters:
         """Build from `values`, or raise a ValueError that names the faulty parameter."""
-        for name in values:
+        values = overlaid({}, values)
+        for name, value in values.items():
             if name not in cls.model_fields:
                 raise unknown_name("market parameter", name, cls.model_fields)
+            if name in MODELS:  # built here, so that its errors come as they are
+                values[name] = naming.build(name, value)
         try:
             return cls(**values)
         except ValidationError as error:
@@ -87,13 +111,19 @@ class MarketParameters(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _plain(cls, value: Any) -> Any:
+    def _plain(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.field_name in MODELS:
+            return naming.build(str(info.field_name), value)
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
         items = value if isinstance(value, list | tuple) else [value]
         if any(isinstance(item, bool | np.bool_) for item in items):
             raise ValueError("true and false are not numbers")
         return value.strip().lower() if isinstance(value, str) else value
+
+    @field_serializer(*MODELS)
+    def _described(self, model: Model, info: SerializationInfo) -> dict[str, Any]:
+        return naming.describe(model, plain=info.mode_is_json())
 
     @model_validator(mode="after")
     def _consistent(self) -> MarketParameters:
@@ -104,7 +134,11 @@ class MarketParameters(BaseModel):
                     f"Market parameter {name} has {len(value)} values for {self.n_agents} "
                     "traders. Give one number, or one for each trader."
                 )
-        if self.mean_reversion * self.dt > 2:
+        for slot in MODELS:
+            self._check_model(slot, getattr(self, slot))
+        model = self.price_model
+        reverts = isinstance(model, BuiltIn) and "mean_reversion" not in model.ignores
+        if reverts and self.mean_reversion * self.dt > 2:
             raise ValueError(
                 f"The simulation is unstable: mean_reversion × horizon / n_steps is "
                 f"{self.mean_reversion * self.dt:g}, and above 2 each step overshoots mean_price "
@@ -119,6 +153,16 @@ class MarketParameters(BaseModel):
             )
         self.check_batch(1)
         return self
+
+    def _check_model(self, slot: str, model: Any) -> None:
+        for name in ignored_by(model):
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise ValueError(
+                    f"Market parameter {name} has no effect with {slot}={naming.name_of(model)}, "
+                    "which does not use it. Leave it out."
+                )
+        if isinstance(model, BuiltIn):
+            model.check(self)
 
     def check_batch(self, n_markets: Any) -> int:
         """Return `n_markets` as an int, if that many markets fit within the size limit."""
@@ -146,7 +190,18 @@ class MarketParameters(BaseModel):
 
     @property
     def observation_size(self) -> int:
-        return 5 + (len(self.groups) if self.information == "public" else 0)
+        public = len(self.groups) if self.information == "public" else 0
+        return 5 + public + self.price_model.n_observed
+
+    @property
+    def n_factors(self) -> int:
+        """The factors that a state holds. An impact model's only factor is the impact itself."""
+        impact = self.impact_model.n_factors
+        return self.price_model.n_factors + (impact if impact > 1 else 0)
+
+    @property
+    def has_default_models(self) -> bool:
+        return type(self.price_model) is MeanReverting and type(self.impact_model) is Exponential
 
     def per_trader(self, name: str) -> np.ndarray:
         """A parameter from `PER_TRADER`, as `[traders]`."""
@@ -175,3 +230,13 @@ class MarketParameters(BaseModel):
         if agent not in self.agents:
             raise unknown_name("trader", agent, self.agents)
         return self.agents.index(agent)
+
+
+def ignored_by(model: Any) -> tuple[str, ...]:
+    """The market parameters that are known to have no effect with this model."""
+    return model.ignores if naming.is_built_in(model) else ()
+
+
+def own_models(p: MarketParameters) -> list[Model]:
+    """The market's models that are not built in."""
+    return [model for model in (p.price_model, p.impact_model) if not naming.is_built_in(model)]

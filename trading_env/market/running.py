@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -18,13 +19,17 @@ from trading_env.market.dynamics import (
     draw_start,
     shock_shape,
 )
-from trading_env.market.parameters import MAX_MAGNITUDE, MarketParameters
+from trading_env.market.model_checks import check_quickly
+from trading_env.market.models.base import ModelError
+from trading_env.market.models.naming import name_of
+from trading_env.market.models.unresolved import UnresolvedModel
+from trading_env.market.parameters import MarketParameters, own_models
+from trading_env.market.start_options import checked_options, with_options
 from trading_env.market.units import Units
-from trading_env.names import unknown_name
 
 INFO_KEYS = ("cash", *RewardParts._fields)
 NO_REWARD = RewardParts(0.0, 0.0, 0.0, 0.0)
-_START_OPTIONS = ("price", "impact", "inventory")
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 class Market:
@@ -47,7 +52,8 @@ class Market:
         self.parameters = parameters
         self.n_markets = None if n_markets is None else parameters.check_batch(n_markets)
         self.normalize = bool(normalize)
-        self.units = Units(parameters)
+        check_quickly(parameters)
+        self._guarded = not parameters.has_default_models
         self.dynamics = Dynamics(parameters, batched=n_markets is not None, paid=paid)
         self.path: list[State] | None = None  # set to a list to have states kept, for rendering
         self._cash_shape = (
@@ -61,6 +67,27 @@ class Market:
         self._state: State | None = None
         # Made in reset: a pickled copy of an unused env must not replay the original's episodes.
         self.rng: np.random.Generator | None = None
+        self.copied_rng: np.random.Generator | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy ends the episode as its original would, and then draws episodes of its own.
+
+        A planner needs the first. SuperSuit needs the second: it copies one env, perhaps a used
+        one, into several processes and resets each without a seed.
+        """
+        if (
+            "copied_rng" not in state
+        ):  # from an earlier release, whose formulas were bound otherwise
+            paid = state["dynamics"]._paid
+            Market.__init__(self, state["parameters"], state["n_markets"], state["normalize"], paid)
+            kept = ("path", "running", "_state", "rng", "cash")
+            state = {name: value for name, value in state.items() if name in kept}
+        vars(self).update(state)
+        self.copied_rng = self.rng
+
+    @cached_property
+    def units(self) -> Units:
+        return Units(self.parameters)
 
     def observation_space(self) -> Box:
         return Box(-np.inf, np.inf, (self.parameters.observation_size,), np.float32)
@@ -84,45 +111,21 @@ class Market:
             raise RuntimeError("The episode has ended. Call reset() to start another.")
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> None:
-        """Draw a start; `options` may fix its price, impact and inventory."""
-        fixed = self._fixed_start(options) if options else None
+        """Draw a start; `options` may fix its price, impact, inventory and factors."""
+        p = self.parameters
+        for model in own_models(p) if self._guarded else ():
+            if isinstance(model, UnresolvedModel):
+                model.refuse()
+        fixed = checked_options(p, self.n_markets, options) if options else None
         if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
             raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}.")
-        if seed is not None or self.rng is None:
+        if seed is not None or self.rng is None or self.rng is self.copied_rng:
             self.rng = np.random.default_rng(seed)
-        state = draw_start(self.parameters, self.rng, self.n_markets)
-        self._state = state = state._replace(**fixed) if fixed else state
+        state = draw_start(p, self.rng, self.n_markets)
+        self._state = state = with_options(p, state, fixed) if fixed else state
         self.cash, self.running = np.zeros(self._cash_shape), True
         if self.path is not None:
             self.path = [state]
-
-    def _fixed_start(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        markets, traders = self.n_markets or 1, self.parameters.n_agents
-        fixed: dict[str, Any] = {}
-        for name, value in options.items():
-            if name == "options":  # PettingZoo's API tests pass this one, and expect it ignored
-                continue
-            if name not in _START_OPTIONS:
-                raise unknown_name("reset option", name, _START_OPTIONS)
-            shape = (markets, traders) if name == "inventory" else (markets,)
-            try:
-                values = np.asarray(value, dtype=np.float64)
-            except (TypeError, ValueError):
-                raise ValueError(f"Reset option {name} is not numeric: {value!r:.80}.") from None
-            if values.shape not in ((), shape[1:], shape):
-                wanted = f"{traders} numbers" if name == "inventory" else "one number"
-                raise ValueError(
-                    f"Reset option {name} needs {wanted} for a market; got shape {values.shape}."
-                )
-            if not (np.abs(values) <= MAX_MAGNITUDE).all():
-                raise ValueError(
-                    f"Reset option {name} must be finite and within ±{MAX_MAGNITUDE:g}; "
-                    f"got {value!r:.80}."
-                )
-            fixed[name] = np.broadcast_to(values, shape).T.copy()
-            if self.n_markets is None:
-                fixed[name] = fixed[name][:, 0] if name == "inventory" else fixed[name].item()
-        return fixed
 
     def step(self, actions: np.ndarray) -> RewardParts:
         """Take one step on float64 `[traders, ...]` actions, which are checked and overwritten."""
@@ -138,7 +141,11 @@ class Market:
                     f"The action of trader_{np.argwhere(np.isnan(rates))[0, 0]} is NaN."
                 )
         dynamics = self.dynamics
-        self._state = after = dynamics.advance(before, rates, rng.standard_normal(self._shocks))
+        shock = rng.standard_normal(self._shocks)
+        after = dynamics.advance(before, rates, shock if self.n_markets else _floats(shock))
+        if self._guarded:
+            self._check_finite(after)
+        self._state = after
         parts = dynamics.reward_parts(before, after, rates)
         self.cash += dynamics.cash_flow(before, rates, parts)
         self.running = after.step < self._n_steps
@@ -146,6 +153,16 @@ class Market:
             self.path.append(after)
         meter.record(self.n_markets or 1)
         return parts
+
+    def _check_finite(self, state: State) -> None:
+        values = np.array([state.price, state.impact, *state.factors])
+        if values.dtype.kind != "f" or not np.abs(values).max() <= _LARGEST:
+            p = self.parameters
+            raise ModelError(
+                f"At step {state.step} the price or a factor is NaN, complex or past the range of "
+                f"float32, with price_model={name_of(p.price_model)} and "
+                f"impact_model={name_of(p.impact_model)}. Try trading_env.check_model."
+            )
 
     def observe_lone(self) -> np.ndarray:
         """`observe().T` for a lone market, in fewer NumPy calls."""
@@ -162,17 +179,20 @@ class Market:
         """A new float32 `[features, traders, ...]` array; an int for `traders` drops that axis."""
         columns = self.dynamics.columns(self.state, traders)
         observations = np.empty((len(columns), *columns[INVENTORY].shape), np.float32, order)
-        center, scale = self.units.center, self.units.scale
         for index, column in enumerate(columns):
             if self.normalize:
-                column = (column - center[index]) / scale[index]
+                column = (column - self.units.center[index]) / self.units.scale[index]
             observations[index] = column
         return observations
 
     def full_state(self) -> np.ndarray:
-        """Float32 `[..., 4 + traders]`: time, price, impact, order flow, then every inventory."""
-        observations = self.observe()
-        return np.concatenate([observations[:INVENTORY, 0], observations[INVENTORY]]).T.copy()
+        """Float32 `[..., values]`: time, price, impact, order flow, inventories, then factors."""
+        state = self.state
+        time = np.full(np.shape(state.price), state.step * self.dynamics.dt)
+        values = np.array([time, *state[1:INVENTORY], *state.inventory, *state.factors]).T
+        if self.normalize:
+            values = (values - self.units.state_center) / self.units.state_scale
+        return values.astype(np.float32, order="C")
 
     def info(self, parts: RewardParts) -> dict[str, np.ndarray]:
         """The paid traders' cash and the parts of their last reward, as arrays of one shape."""
@@ -181,6 +201,10 @@ class Market:
             key: np.zeros(self.cash.shape) if type(value) is float else value
             for key, value in zip(INFO_KEYS, values, strict=True)
         }
+
+
+def _floats(shock: Any) -> Any:
+    return shock if type(shock) is float else shock.tolist()
 
 
 def as_numbers(actions: Any, shape: tuple[int, ...], owner: str) -> np.ndarray:

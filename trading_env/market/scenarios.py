@@ -1,12 +1,22 @@
-"""Named markets."""
+"""Markets by name or from a file, with a user's values on top."""
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
-from trading_env.market.parameters import MarketParameters
+from trading_env.market.model_checks import unread_parameters
+from trading_env.market.models import naming
+from trading_env.market.models.prices import Signal
+from trading_env.market.overrides import overlaid
+from trading_env.market.parameters import MODELS, MarketParameters, ignored_by
+from trading_env.market.scenario_file import is_scenario_file, open_scenario, values_in
 from trading_env.names import unknown_name
+
+Scenario = str | os.PathLike[str]
+_LINEAR = {"information": "public", "impact_exponent": 1.0}
 
 
 def _liquidation(n_agents: int) -> dict[str, Any]:
@@ -26,17 +36,70 @@ _DEPARTURES: dict[str, Callable[[int], dict[str, Any]]] = {
     "paper": lambda _: {},
     "paper-public": lambda _: {"information": "public"},
     "fast-reversion": lambda _: {"mean_reversion": 0.5, "volatility": 0.1},
-    "linear": lambda _: {"information": "public", "impact_exponent": 1.0},
+    "linear": lambda _: _LINEAR,
     "liquidation": _liquidation,
     "noisy": lambda _: {"noise_flow": 2.0},
     "noisy-linear": lambda _: {"noise_flow": 2.0, "impact_exponent": 1.0},
+    "signal": lambda _: _LINEAR | {"price_model": Signal()},
+    "hidden-signal": lambda _: _LINEAR | {"price_model": Signal(observed=False)},
 }
 SCENARIOS = tuple(_DEPARTURES)
 
 
-def market_parameters(scenario: str = "paper", **overrides: Any) -> MarketParameters:
-    """The checked parameters of a named scenario, with `overrides` on top."""
-    if scenario not in SCENARIOS:
-        raise unknown_name("scenario", scenario, SCENARIOS)
-    size = MarketParameters.checked({k: v for k, v in overrides.items() if k == "n_agents"})
-    return MarketParameters.checked(_DEPARTURES[scenario](size.n_agents) | overrides)
+def market_parameters(scenario: Scenario = "paper", **overrides: Any) -> MarketParameters:
+    """The checked parameters of a scenario, with `overrides` on top.
+
+    Args:
+        scenario: a name from `SCENARIOS`, or the path of a TOML file of parameters. The file is
+            not read if `overrides` hold every parameter, as an env's `config` does.
+        **overrides: fields of `MarketParameters`, or of a model, as `price_model.intensity`.
+    """
+    if not is_scenario_file(scenario) and scenario not in SCENARIOS:
+        error = unknown_name("scenario", scenario, SCENARIOS)
+        is_path = isinstance(scenario, str) and os.path.exists(scenario)
+        raise ValueError(f"{error} A scenario file's name ends in .toml.") if is_path else error
+    if overrides.keys() >= MarketParameters.model_fields.keys():
+        return MarketParameters.checked(overrides)
+    if is_scenario_file(scenario):
+        base = _in_file(scenario)
+    else:
+        size = MarketParameters.checked({k: v for k, v in overrides.items() if k == "n_agents"})
+        base = _DEPARTURES[str(scenario)](size.n_agents)
+    return _combined(base, overrides)
+
+
+def _in_file(scenario: Scenario) -> dict[str, Any]:
+    file = open_scenario(scenario)
+    try:
+        parameters = _combined({}, values_in(file))
+    except (OSError, ValueError) as error:
+        raise ValueError(file.locate(error)) from None
+    return {name: getattr(parameters, name) for name in parameters.model_fields_set}
+
+
+def _combined(base: dict[str, Any], overrides: dict[str, Any]) -> MarketParameters:
+    values = overlaid(base, overrides)
+    for slot in filter(values.__contains__, MODELS):
+        values[slot] = naming.build(slot, values[slot])
+        # What a scenario set for its own model goes when the model does.
+        for name in set(ignored_by(values[slot])) - overrides.keys():
+            values.pop(name, None)
+    p = MarketParameters.checked(values)
+    for name, model in unread_parameters(p, overrides).items():
+        if getattr(p, name) != base.get(name, MarketParameters.model_fields[name].default):
+            warnings.warn(
+                f"Market parameter {name} seems to have no effect: {type(model).__name__} never "
+                f"reads p.{name}.",
+                stacklevel=5,
+            )
+    return p
+
+
+def stored_arguments(config: dict[str, Any], import_models: bool) -> dict[str, Any]:
+    """An env's stored `config`, changed so that building it reads no file and imports nothing."""
+    values = overlaid({}, config)
+    if is_scenario_file(values.get("scenario")):
+        values = {k: field.default for k, field in MarketParameters.model_fields.items()} | values
+    for slot in filter(values.__contains__, MODELS):
+        values[slot] = naming.build(slot, values[slot], import_models)
+    return values

@@ -7,6 +7,8 @@ from typing import overload
 
 import numpy as np
 
+from trading_env.market.dynamics import IMPACT, INVENTORY, PRICE, Dynamics, draw_start, shock_shape
+from trading_env.market.models.base import ModelError
 from trading_env.market.parameters import MarketParameters
 from trading_env.policies.conversion import converted
 from trading_env.policies.kinds import AnyPolicy, Policy, PolicyWithMemory
@@ -17,6 +19,7 @@ class Units:
 
     Attributes:
         center, scale: `[features]`; a normalised observation is (observation − center) / scale.
+        state_center, state_scale: the same for `state()`.
         max_rate: the rate that a normalised action of 1 stands for.
         typical_rate: the rate that unwinds a typical inventory over the horizon.
     """
@@ -32,15 +35,29 @@ class Units:
         flow = max(summed(list(range(p.n_agents))), inventory) / 2
         memory = min(p.horizon, 1 / p.impact_decay) if p.impact_decay else p.horizon
         push = p.transient_impact * (flow / p.horizon) ** p.impact_exponent * memory
+        steady = flow / p.horizon
+        if p.noise_flow:
+            kick = p.transient_impact * (p.noise_flow / math.sqrt(p.dt)) ** p.impact_exponent * p.dt
+            push = math.hypot(push, kick * math.sqrt(max(1, memory / p.dt / 2)))
+            flow = math.hypot(flow, p.noise_flow * math.sqrt(p.horizon / 2))
         impact = math.hypot(p.initial_impact_std, push)
         noise = p.volatility * math.sqrt(p.horizon)
         price = math.hypot(p.initial_price_std, noise, p.permanent_impact * flow, push)
         scale = [p.horizon / math.sqrt(12), price or 1.0, impact or 1.0, flow, inventory]
         if p.information == "public":
             scale += [max(summed(list(members)), inventory) for members in p.groups]
-        self.scale = np.array(scale)
-        self.center = np.zeros(len(scale))
-        self.center[:2] = p.horizon / 2, p.mean_price
+        # Every factor follows the observation's columns here, and the observed ones are first.
+        scales = np.array(scale + [1.0] * p.n_factors)
+        centers = np.zeros(len(scales))
+        centers[:2] = p.horizon / 2, p.mean_price
+        factors = range(len(scale), len(scales))
+        if not p.has_default_models:
+            moved = [PRICE, IMPACT, *factors]
+            shift, scales[moved] = _simulated(p, steady)
+            centers[moved] += shift
+        self.center, self.scale = centers[: p.observation_size], scales[: p.observation_size]
+        in_state = [*range(INVENTORY), *[INVENTORY] * p.n_agents, *factors]
+        self.state_center, self.state_scale = centers[in_state], scales[in_state]
         self.max_rate = p.max_rate
         self.typical_rate = min(inventory / p.horizon, p.max_rate)
 
@@ -59,3 +76,33 @@ class Units:
     def to_normalized(self, policy: AnyPolicy) -> AnyPolicy:
         """A policy for envs in market units, as a policy for normalised envs."""
         return converted(policy, -self.center / self.scale, 1 / self.scale, 1 / self.max_rate)
+
+
+def _simulated(p: MarketParameters, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and scale of S − θ, Y and the factors, under steady flows near `rate`.
+
+    The episodes are always the same, and rounding hides the last bits that processors differ in.
+    """
+    rng, dynamics = np.random.default_rng(0), Dynamics(p)
+    markets = 512 if p.n_steps <= 1000 else 64
+    state, flow = draw_start(p, rng, markets), rate * rng.standard_normal(markets)
+    means, variances = [], []
+    for step in range(p.n_steps + 1):
+        if step % (1 + p.n_steps // 100) == 0:
+            seen = np.array([state.price - p.mean_price, state.impact, *state.factors])
+            means.append(seen.mean(1))
+            variances.append(seen.var(1))
+        if step < p.n_steps:
+            shock = rng.standard_normal(shock_shape(p, markets))
+            state = dynamics.move(state, flow, shock, state.inventory)
+    mean, variance = np.mean(means, 0), np.mean(variances, 0) + np.var(means, 0)
+    if not np.isfinite(variance).all():
+        raise ModelError(
+            f"With {type(p.price_model).__name__} and {type(p.impact_model).__name__}, the price "
+            "or a factor becomes NaN or infinite within an episode. Try trading_env.check_model."
+        )
+    shift = np.where(np.abs(mean) > 0.25 * np.sqrt(variance), mean, 0.0)
+    scale = np.sqrt(variance)
+    scale = np.where(scale > 1e-9 * np.abs(mean), scale, 1.0)  # a constant needs no scale
+    scale = np.array([float(f"{value:.2g}") for value in scale])
+    return np.round(shift / scale, 1) * scale, scale

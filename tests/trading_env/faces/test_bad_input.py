@@ -25,7 +25,7 @@ ID = "trading_env:NashTrading-v0"
         ({"information": "secret"}, "information"),
         ({"mean_reversion": 4.1}, "unstable: mean_reversion"),
         ({"max_rate": 1e12, "transient_impact": 1e9, "impact_exponent": 2}, "unstable"),
-        ({"render_mode": "human"}, "render_mode"),
+        ({"render_mode": "humane"}, "render_mode"),
         ({"normalize": "no"}, "normalize"),
     ],
 )

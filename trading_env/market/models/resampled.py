@@ -1,0 +1,81 @@
+"""Prices that replay blocks of a user's own returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from trading_env.market.models.base import ModelError, Values
+from trading_env.market.models.elementwise import Array, clip, normal_cdf, take
+from trading_env.market.models.fields import Real
+from trading_env.market.models.prices import BuiltInPrice, Terms
+from trading_env.market.models.returns_file import read_returns
+
+if TYPE_CHECKING:
+    from trading_env.market.parameters import MarketParameters
+
+MAX_RETURNS = 1_000_000
+
+
+@dataclass(frozen=True)
+class ResampledReturns(BuiltInPrice):
+    """The circular block bootstrap of Politis and Romano (1992), one return to a step.
+
+    Each block starts at a uniformly drawn place in `returns`, and wraps around its end. The hidden
+    factor is the place of the return last used.
+
+    Attributes:
+        returns: oldest first.
+        block: how many steps follow the data's own order before the next draw.
+        kind: "simple" for S'/S − 1, "log" for log(S'/S), or "change" for S' − S.
+        demean: whether to take out the sample's mean, which traders would otherwise bet on.
+    """
+
+    returns: Annotated[tuple[Real, ...], Field(min_length=2, max_length=MAX_RETURNS)] = field(
+        repr=False
+    )
+    block: Annotated[int, Field(ge=1, le=MAX_RETURNS)] = 5
+    kind: Literal["simple", "log", "change"] = "simple"
+    demean: bool = False
+    n_factors = 1
+    ignores = ("mean_reversion", "volatility")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        low, high = min(self.returns), max(self.returns)
+        if self.kind == "change":
+            return
+        if low > 0.5 or high > 20 or low <= (-1 if self.kind == "simple" else -20):
+            raise ModelError(
+                f"The returns run from {low:g} to {high:g}, so they look like prices or "
+                'percentages. Give fractions (0.01 for 1%), or set kind="change" for price changes.'
+            )
+
+    @classmethod
+    def from_file(
+        cls, file: str | os.PathLike[str], column: str | None = None, **fields: Any
+    ) -> ResampledReturns:
+        """From a text or CSV file. `column` is needed if several columns hold numbers."""
+        return cls(read_returns(file, column), **fields)
+
+    @cached_property
+    def _moves(self) -> tuple[np.ndarray, float]:
+        """Each step's change (as a share of the price, unless `kind` is "change"); their mean."""
+        moves = np.expm1(self.returns) if self.kind == "log" else np.array(self.returns)
+        return (moves - moves.mean(), 0.0) if self.demean else (moves, float(moves.mean()))
+
+    def terms(
+        self, p: MarketParameters, time: float, price: Array, factors: Values, shocks: Values
+    ) -> Terms:
+        (moves, mean), size = self._moves, len(self.returns)
+        unit = 1.0 if self.kind == "change" else price
+        if round(time / p.dt) % self.block:
+            place = (factors[0] + 1) % size
+            return unit * take(moves, place), 0.0, (place,)
+        place = clip(normal_cdf(shocks[0]) * size, None, size - 1) // 1
+        return unit * mean, unit * (take(moves, place) - mean), (place,)

@@ -1,0 +1,68 @@
+"""Decoding a text file the way editors really save them."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from pathlib import Path
+
+UNKNOWN = "\ufffd"  # stands for bytes of a code page that the file does not name
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Likelier ones come first, since most bytes are valid in several.
+_CODE_PAGES = {
+    "cp932": ("Shift-JIS", "[\u3040-\u30ff]"),
+    "euc_jp": ("EUC-JP", "[\u3040-\u30ff]"),
+    "euc_kr": ("EUC-KR", "^[\0-\x7f\uac00-\ud7a3]+$"),
+    "gb2312": ("GBK", "[\u4e00-\u9fff]"),
+    "big5": ("Big5", "[\u4e00-\u9fff]{2}"),
+    "shift_jis": ("Shift-JIS", "[\u4e00-\u9fff]{2}|\u3000"),
+    "cp1251": ("Windows-1251", "[\u0410-\u044f]{3}"),
+    "cp1252": ("Windows-1252", ""),
+}
+
+
+def read_bytes(path: Path, max_bytes: int, content: str) -> bytes:
+    with path.open("rb") as file:
+        raw = file.read(max_bytes + 1)
+    if len(raw) > max_bytes:
+        raise ValueError(f"{path} is larger than the limit of {max_bytes:,} bytes for {content}.")
+    return raw
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    start = raw[:1000]
+    if b"\0" not in start:
+        return "utf-8"
+    # UTF-16 or UTF-32 without a mark: ASCII characters have zero bytes on one side.
+    order = "be" if start[::2].count(0) > start[1::2].count(0) else "le"
+    return f"utf-{32 if start.count(0) > 0.6 * len(start) else 16}-{order}"
+
+
+def decode(raw: bytes) -> str:
+    """The text, with "\\n" for every line end, and `UNKNOWN` for what is not Unicode."""
+    text = raw.decode(_encoding(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def read_text(path: Path, max_bytes: int, content: str = "a text file") -> str:
+    """The decoded file. `content` says what it holds, for the error if it is too large."""
+    return decode(read_bytes(path, max_bytes, content))
+
+
+def likely_code_page(raw: bytes) -> str | None:
+    """A guess at the encoding of bytes that are not Unicode. It is for messages, never to read."""
+    for encoding, (name, typical) in _CODE_PAGES.items():
+        try:
+            if re.search(typical, raw.decode(encoding)):
+                return name
+        except UnicodeDecodeError:
+            continue
+    return None
