@@ -12,23 +12,31 @@ from trading_env import former_names
 if TYPE_CHECKING:
     from baselines.bridges.sb3 import MarketVecEnv
     from baselines.bridges.sb3_policy import from_sb3
+    from baselines.common.batching import check_game
+    from baselines.common.errors import NotApplicableError
     from baselines.exact.cooperative import cooperative_optimum
-    from baselines.exact.linear_game import NoEquilibriumError, NotApplicableError
-    from baselines.exact.riccati import LinearSolution, Solution, exact_equilibrium
+    from baselines.exact.gain import ExactGain, exact_gain
+    from baselines.exact.linear_game import NoEquilibriumError
+    from baselines.exact.riccati import exact_equilibrium
+    from baselines.exact.solution import HiddenSolution, LinearSolution, Solution
     from baselines.fictitious_play.learner import FictitiousPlay
     from baselines.fictitious_play.settings import FictitiousPlaySettings
     from baselines.rules import idle, solo, twap
 
 __all__ = [
+    "ExactGain",
     "FictitiousPlay",
     "FictitiousPlaySettings",
+    "HiddenSolution",
     "LinearSolution",
     "MarketVecEnv",
     "NoEquilibriumError",
     "NotApplicableError",
     "Solution",
+    "check_game",
     "cooperative_optimum",
     "exact_equilibrium",
+    "exact_gain",
     "from_sb3",
     "idle",
     "solo",
@@ -38,9 +46,13 @@ __all__ = [
 _HOMES = {
     "bridges.sb3": ["MarketVecEnv"],
     "bridges.sb3_policy": ["from_sb3"],
+    "common.batching": ["check_game"],
+    "common.errors": ["NotApplicableError"],
     "exact.cooperative": ["cooperative_optimum"],
-    "exact.linear_game": ["NoEquilibriumError", "NotApplicableError"],
-    "exact.riccati": ["LinearSolution", "Solution", "exact_equilibrium"],
+    "exact.gain": ["ExactGain", "exact_gain"],
+    "exact.linear_game": ["NoEquilibriumError"],
+    "exact.riccati": ["exact_equilibrium"],
+    "exact.solution": ["HiddenSolution", "LinearSolution", "Solution"],
     "fictitious_play.learner": ["FictitiousPlay"],
     "fictitious_play.settings": ["FictitiousPlaySettings"],
     "rules": ["idle", "solo", "twap"],

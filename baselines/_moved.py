@@ -4,7 +4,11 @@ MOVED = {
     "cooperative": ["exact.cooperative"],
     "dense_policy": ["common.dense_policy"],
     "exact": ["exact.riccati"],
-    "fictitious_play": ["fictitious_play.settings", "fictitious_play.learner"],
+    "fictitious_play": [
+        "fictitious_play.settings",
+        "fictitious_play.schedule",
+        "fictitious_play.learner",
+    ],
     "global_seed": ["common.global_seed"],
     "linear_game": ["exact.linear_game"],
     "policy_set": ["common.policy_set"],

@@ -1,7 +1,8 @@
-"""The batched market as a native Stable-Baselines3 `VecEnv`."""
+"""The market, or any fixed-length parallel env, as a native Stable-Baselines3 `VecEnv`."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,14 @@ import numpy as np
 import torch
 from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import (
+    VecEnvIndices,
+    VecEnvStepReturn,
+    tile_images,
+)
+
+from baselines.bridges.slots import LikeAgents, shows_when_asked
+from baselines.common.copies import Copies
 
 
 def actor_modules(model: Any) -> list[torch.nn.Module]:
@@ -17,25 +25,30 @@ def actor_modules(model: Any) -> list[torch.nn.Module]:
     return [model.actor.latent_pi, model.actor.mu] if isinstance(model, SAC) else [model.actor.mu]
 
 
+def start_spread(model: SAC, spread: float) -> None:
+    """Have a new SAC actor explore with this standard deviation, until it learns its own."""
+    layer: Any = model.actor.log_std
+    torch.nn.init.zeros_(layer.weight)
+    torch.nn.init.constant_(layer.bias, float(np.log(max(spread, 1e-6))))
+
+
 class MarketVecEnv(VecEnv):
     """A slot for each trader of each market, so one SB3 policy plays them all (self-play).
 
-    Slot `market × traders + trader` is that trader in that market. Units are those of `env`, a
-    `trading_env.parallel_env`. SB3 counts a step of every slot, so its `num_timesteps` is the
-    number of traders times the market's.
+    Slot `market × traders + trader` is that trader in that market. Units are those of `env`. SB3
+    counts a step of every slot, so its `num_timesteps` is the number of traders times the market's.
+
+    Args:
+        env: a `trading_env.parallel_env`, or any parallel env whose agents have like Box spaces
+            and whose episodes have one length. A wrapper, a subclass or a game without a batched
+            form is played through `n_markets` copies of it.
     """
 
     render_mode = None
 
     def __init__(self, env: Any, n_markets: int = 16) -> None:
-        # Not through a wrapper's __getattr__: the batched market would silently skip the wrapper.
-        if not hasattr(type(env), "batched"):
-            raise TypeError(
-                f"Expected an unwrapped trading_env.parallel_env(); got {type(env).__name__}. "
-                "Apply SB3's VecEnv wrappers to the result instead."
-            )
-        self.game = env.batched(n_markets)
-        slots = n_markets * self._slots_per_market()
+        self.game = LikeAgents(env).batched(n_markets)
+        slots = self.game.n_markets * self._slots_per_market()
         super().__init__(slots, self.game.observation_space, self.game.action_space)
 
     def _slots_per_market(self) -> int:
@@ -46,55 +59,122 @@ class MarketVecEnv(VecEnv):
         return values.reshape(self.num_envs, *values.shape[2:])
 
     def _joint(self, actions: np.ndarray) -> np.ndarray:
-        """From the slots' actions to `[markets, traders, 1]`."""
-        return np.reshape(actions, (self.game.n_markets, -1, 1))
+        """From the slots' actions to `[markets, traders, action]`."""
+        return np.reshape(actions, (self.game.n_markets, self._slots_per_market(), -1))
+
+    def _observed(self, observations: np.ndarray) -> np.ndarray:
+        space: Any = self.observation_space
+        return (
+            self._to_slots(observations).reshape(-1, *space.shape).astype(space.dtype, copy=False)
+        )
+
+    def _infos(self, info: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+        game = self.game
+        if isinstance(game, Copies):
+            return [dict(each.get(a, {})) for each in game.infos for a in game.possible_agents]
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for key, values in info.items():
+            for slot, value in zip(infos, self._to_slots(values).tolist(), strict=True):
+                slot[key] = value
+        return infos
 
     def reset(self) -> np.ndarray:
         # The markets share one generator and one start, so the first slot's seed and options count.
-        observations, _ = self.game.reset(self._seeds[0], self._options[0])
+        seed, options = self._seeds[0], self._options[0]
+        if not _alike(self._options):
+            warnings.warn(
+                "All markets take the first slot's reset options, and the others' are ignored. In "
+                "the trading market, one option can hold a value for each market.",
+                stacklevel=2,
+            )
         self._reset_seeds()
         self._reset_options()
-        return self._to_slots(observations)
+        return self._start(seed, options)
+
+    def _start(self, seed: int | None = None, options: Any = None) -> np.ndarray:
+        observations, info = self.game.reset(seed, options)
+        if shows_when_asked(self.game):
+            self.game.render()
+        self.reset_infos = self._infos(info)
+        return self._observed(observations)
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, done, _, info = self.game.step(self._joint(self._actions))
-        observations, done = self._to_slots(observations), self._to_slots(done)
-        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in done]
-        for key, values in info.items():
-            for slot, value in zip(infos, self._to_slots(values).tolist(), strict=True):
-                slot[key] = value
+        observations, *outcome, info = self.game.step(self._joint(self._actions))
+        if shows_when_asked(self.game):
+            self.game.render()
+        rewards, terminated, truncated = map(self._to_slots, outcome)
+        observations, infos, done = (
+            self._observed(observations),
+            self._infos(info),
+            terminated | truncated,
+        )
+        for slot, cut in zip(infos, (truncated & ~terminated).tolist(), strict=True):
+            slot["TimeLimit.truncated"] = cut
         if done.all():
             for slot, last in zip(infos, observations, strict=True):
                 slot["terminal_observation"] = last
-            observations = self._restart()
-        return observations, self._to_slots(rewards).astype(np.float32), done, infos
-
-    def _restart(self) -> np.ndarray:
-        return self._to_slots(self.game.reset()[0])
+            observations = self._start()
+        return observations, rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
-        """There is nothing to release."""
+        if hasattr(self.game, "close"):
+            self.game.close()
+
+    def _owners(self, indices: VecEnvIndices) -> list[Any]:
+        """For each slot, its market's copy of the env, or the one batched game that all share."""
+        slots = self._get_indices(indices)
+        if isinstance(self.game, Copies):
+            return [self.game.envs[slot // self._slots_per_market()] for slot in slots]
+        return [self.game for _ in slots]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        owner = self if attr_name == "render_mode" else self.game
-        return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
+        if attr_name == "render_mode":
+            return [getattr(owner, attr_name, None) for owner in self._owners(indices)]
+        return [getattr(owner, attr_name) for owner in self._owners(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Set an attribute of the one batched game that all slots share."""
-        setattr(self.game, attr_name, value)
+        """Set an attribute of the slots' copies of the env, or of the batched game they share."""
+        for owner in self._owners(indices):
+            setattr(owner, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Call a method of the batched game once, and give each slot the result."""
-        result = getattr(self.game, method_name)(*args, **kwargs)
-        return [result for _ in self._get_indices(indices)]
+        """Call a method once on each copy or on the batched game, and give its slots the result."""
+        owners = self._owners(indices)
+        distinct = {id(owner): owner for owner in owners}
+        results = {key: getattr(x, method_name)(*args, **kwargs) for key, x in distinct.items()}
+        return [results[id(owner)] for owner in owners]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        def wrapped(env: Any) -> bool:
+            return isinstance(env, wrapper_class) or ("env" in vars(env) and wrapped(env.env))
+
+        return [wrapped(owner) for owner in self._owners(indices)]
 
     def get_images(self) -> Sequence[np.ndarray | None]:
-        return [None] * self.num_envs
+        """For each slot, the picture of its market."""
+        if self.render_mode != "rgb_array":
+            return [None] * self.num_envs
+        images = map(self.game.render, range(self.game.n_markets))
+        return [image for image in images for _ in range(self._slots_per_market())]
+
+    def render(self, mode: str | None = None) -> Any:
+        """One picture with a tile for each market, or their texts, by the env's `render_mode`."""
+        if self.render_mode is None or mode not in (None, self.render_mode):
+            return super().render(mode)
+        if self.render_mode == "human":
+            return self.game.render()
+        views = [self.game.render(index) for index in range(self.game.n_markets)]
+        return tile_images(views) if self.render_mode == "rgb_array" else "\n\n".join(views)
+
+
+def _alike(options: Sequence[dict[str, Any]]) -> bool:
+    first = options[0]
+    return all(
+        each.keys() == first.keys() and all(np.array_equal(each[key], first[key]) for key in first)
+        for each in options
+    )

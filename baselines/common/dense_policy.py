@@ -10,6 +10,7 @@ import numpy as np
 from torch import nn
 
 from nash_agents.common.storage import Arrays
+from nash_agents.common.validation import plain
 from trading_env import Policy
 
 ACTIVATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -31,11 +32,24 @@ def layers_of(modules: Iterable[nn.Module]) -> list[Layer]:
     ]
 
 
+def standardized(observations: np.ndarray, center: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Observations of any shape as float32 `[batch, features]`, of about unit scale."""
+    seen = np.asarray(observations, center.dtype)
+    if seen.ndim > 2 and seen.shape[-1] != len(center):
+        seen = seen.reshape(len(seen), -1)
+    if seen.shape[-1:] != center.shape:
+        raise ValueError(
+            f"The policy takes observations of shape [batch, {len(center)}]; got {seen.shape}."
+        )
+    return ((seen - center) / scale).astype(np.float32, copy=False)
+
+
 @dataclass(frozen=True, eq=False)
 class DensePolicy:
-    """action = limit · squash(MLP((observation − center) / scale)).
+    """action = offset + limit · squash(MLP((observation − center) / scale)).
 
-    `activation` and `squash` are names from `ACTIVATIONS`.
+    `activation` and `squash` are names from `ACTIVATIONS`. `limit` and `offset` are numbers, or
+    arrays in the shape of one action.
     """
 
     center: np.ndarray
@@ -43,26 +57,35 @@ class DensePolicy:
     layers: Sequence[Layer]
     activation: str
     squash: str
-    limit: float
+    limit: float | np.ndarray
+    offset: float | np.ndarray = 0.0
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
-        x = (np.asarray(observations, np.float32) - self.center) / self.scale
+        x = standardized(observations, self.center, self.scale)
         for weight, bias in self.layers[:-1]:
             x = ACTIVATIONS[self.activation](x @ weight + bias)
         weight, bias = self.layers[-1]
-        return self.limit * ACTIVATIONS[self.squash](x @ weight + bias)
+        x = ACTIVATIONS[self.squash](x @ weight + bias)
+        if isinstance(self.limit, np.ndarray):
+            x = x.reshape(*x.shape[:-1], *self.limit.shape)
+        return self.offset + self.limit * x
 
     def stored(self) -> tuple[dict[str, Any], Arrays]:
         """A JSON header and arrays, from which `restored` builds this policy again."""
         arrays = {"center": self.center, "scale": self.scale}
         for index, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight{index}": weight, f"bias{index}": bias}
-        return {"activation": self.activation, "squash": self.squash, "limit": self.limit}, arrays
+        span = {"limit": plain(self.limit), "offset": plain(self.offset)}
+        return {"activation": self.activation, "squash": self.squash, **span}, arrays
 
     @classmethod
     def restored(cls, header: dict[str, Any], arrays: Arrays) -> DensePolicy:
         layers = [(arrays[f"weight{i}"], arrays[f"bias{i}"]) for i in range(len(arrays) // 2 - 1)]
-        return cls(arrays["center"], arrays["scale"], layers, **header)
+        fields: dict[str, Any] = {
+            name: np.array(x, np.float32) if isinstance(x, list) else x
+            for name, x in header.items()
+        }
+        return cls(arrays["center"], arrays["scale"], layers, **fields)
 
 
 @dataclass(frozen=True, eq=False)

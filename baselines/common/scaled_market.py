@@ -1,19 +1,23 @@
-"""The batched market as general-purpose learners like it, with scales measured from play."""
+"""A batched game as general-purpose learners like it, with scales measured from play."""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from baselines.common.batching import Batching
+from baselines.common.copies import Outcome, uneven
 from baselines.common.dense_policy import DensePolicy, Layer
+from baselines.common.global_seed import borrowed_generators
+from nash_agents.common.callbacks import Rollout
 from nash_agents.common.storage import Arrays
-from nash_agents.games.game import Game
+from nash_agents.games.game import Group
 from nash_agents.games.probe import Probe
-from nash_agents.games.sampling import BatchedSampler
-from trading_env import TradingEnv
+from nash_agents.games.sampling import BatchedSampler, SingleSampler
 
 _VALUE_SPREAD = 2.0  # the standard deviation of scaled returns
 
@@ -22,76 +26,134 @@ class ScaledMarket:
     """Observations of unit scale, returns near it, and actions in [−1, 1] over a useful range.
 
     Where there are several groups, a one-hot of the trader's group follows its observation, so
-    that one shared network can serve them all.
+    that one shared network can serve them all. Unlike players are zero-padded to the widest.
 
     Args:
-        scales: `center` and `scale` as `[traders, features]`; `limit` and `reward` as `[traders]`.
+        scales: `center` and `scale` as `[traders, features]`; `offset` and `limit`, the middle and
+            half the width of the action range, as `[traders, action]`; `reward` and `discount` as
+            `[traders]`.
     """
 
-    def __init__(self, env: TradingEnv, scales: Arrays) -> None:
-        self.env, self.scales = env, scales
-        self.possible_agents = env.possible_agents
-        groups = env.agent_groups
+    def __init__(self, batching: Batching, scales: Arrays, episode_length: int) -> None:
+        self.batching, self.scales, self.episode_length = batching, scales, episode_length
+        self.game, self.possible_agents = batching.game, list(batching.env.possible_agents)
+        self.groups = groups = [group.agents for group in self.game.groups]
         marks = np.array([[a in group for group in groups] for a in self.possible_agents], "f")
         self.marks = marks if len(groups) > 1 else marks[:, :0]
         self.observation_size = scales["center"].shape[1] + self.marks.shape[1]
+        self.action_size = scales["limit"].shape[1]
+        self.discount = float(scales["discount"].min())
 
     @classmethod
     def measure(
-        cls, env: TradingEnv, budget: int, action_range: float, rng: np.random.Generator
-    ) -> tuple[ScaledMarket, Probe]:
-        """Probe the game as Nash-DQN does. An action of 1 is `action_range` action scales."""
-        game = Game.of(env)
-        probe = Probe(game, BatchedSampler(env, game), budget, rng)
+        cls, env: Any, budget: int, action_range: float, rng: np.random.Generator
+    ) -> tuple[ScaledMarket, Rollout]:
+        """Probe the game as Nash-DQN does, and return it scaled, with the play that this took.
+
+        Args:
+            env: a parallel env, or its `Batching`.
+            action_range: an action of 1, in measured action scales, if the bounds are looser.
+        """
+        batching = env if isinstance(env, Batching) else Batching(env)
+        env, game = batching.env, batching.game
+        sampler = (BatchedSampler if batching.native else SingleSampler)(env, game)
+        with borrowed_generators(0):
+            probe = Probe(game, sampler, budget, rng)
         found = probe.scaling
+        reach = action_range * found.action_scale
+        low = np.maximum(found.action_center - reach, game.bounds[0])
+        high = np.minimum(found.action_center + reach, game.bounds[1])
         scales = {
-            "center": found.observation_center,
             "scale": found.observation_scale,
-            "limit": np.minimum(action_range * found.action_scale, game.bounds[1])[:, 0],
+            "offset": (low + high) / 2,
+            "limit": (high - low) / 2,
             "reward": found.value_scale / _VALUE_SPREAD,
         }
+        scales = {name: values.astype(np.float32) for name, values in scales.items()}
+        # In the observations' own precision, which a large offset such as a Unix time needs.
+        kinds = (env.observation_space(agent).dtype for agent in game.agents)
+        scales["center"] = found.observation_center.astype(np.result_type(np.float32, *kinds))
+        scales["discount"] = found.discount
         order = [game.agents.index(agent) for agent in env.possible_agents]
-        return cls(env, {k: v[order].astype(np.float32) for k, v in scales.items()}), probe
+        length = batching.episode_length or round(probe.episode_length)
+        market = cls(batching, {name: values[order] for name, values in scales.items()}, length)
+        return market, Rollout.joined([batching.trial, *probe.rollouts])
+
+    def group_of(self, agent: Any) -> Group:
+        return self.game.groups[self.game.group_of[self.game.index_of(agent)]]
+
+    def bounds(self) -> list[np.ndarray]:
+        """The game's own lower and upper action bounds, each `[traders, action]`."""
+        order = [self.game.agents.index(agent) for agent in self.possible_agents]
+        return [bound[order].astype(np.float32) for bound in self.game.bounds]
 
     def batched(self, n_markets: int) -> ScaledBatch:
         return ScaledBatch(self, n_markets)
 
+    def inputs(self, agent: Any, layer: Layer) -> tuple[np.ndarray, np.ndarray, Layer]:
+        """The centre and scale of what `agent` sees, and a first layer that reads only that."""
+        index, (weight, bias) = self.possible_agents.index(agent), layer
+        size = self.group_of(agent).observation_size
+        marked = bias + self.marks[index] @ weight[self.scales["center"].shape[1] :]
+        center, scale = (self.scales[name][index, :size] for name in ("center", "scale"))
+        return center, scale, (weight[:size], marked)
+
+    def outputs(self, agent: Any, layer: Layer) -> tuple[dict[str, Any], Layer]:
+        """`DensePolicy`'s action range for `agent`, and a last layer cut down to its actions."""
+        index, (weight, bias) = self.possible_agents.index(agent), layer
+        group = self.group_of(agent)
+        size, shape = group.action_size, group.action_shape
+        span = {n: self.scales[n][index, :size].reshape(shape) for n in ("limit", "offset")}
+        return span, (weight[:, :size], bias[:size])
+
     def policy(
-        self, agent: str, layers: Sequence[Layer], activation: str, squash: str
+        self, agent: Any, layers: Sequence[Layer], activation: str, squash: str
     ) -> DensePolicy:
         """A network trained on this view, as the policy of `agent` in the env's own units."""
-        index = self.possible_agents.index(agent)
-        center, scale, limit = (self.scales[name][index] for name in ("center", "scale", "limit"))
-        weight, bias = layers[0]
-        first = weight[: len(center)], bias + self.marks[index] @ weight[len(center) :]
-        return DensePolicy(center, scale, [first, *layers[1:]], activation, squash, float(limit))
+        layers = list(layers)
+        center, scale, layers[0] = self.inputs(agent, layers[0])
+        span, layers[-1] = self.outputs(agent, layers[-1])
+        return DensePolicy(center, scale, layers, activation, squash, **span)
 
 
 class ScaledBatch:
-    """`trading_env.BatchedGame`'s interface, in the units of a `ScaledMarket`."""
+    """`trading_env.BatchedGame`'s interface, in the units of a `ScaledMarket`.
+
+    Attributes:
+        recent_observations: the unscaled ones that were last acted on, for an episode of steps.
+    """
 
     def __init__(self, market: ScaledMarket, n_markets: int) -> None:
-        self._game, self._scales = market.env.batched(n_markets), market.scales
+        self._market, self._game = market, market.batching.batched(n_markets)
+        self._scales, self._bounds = market.scales, market.bounds()
         self._marks = np.broadcast_to(market.marks, (n_markets, *market.marks.shape))
         self.n_markets, self.possible_agents = n_markets, market.possible_agents
         self.observation_space = Box(-np.inf, np.inf, (market.observation_size,), np.float32)
-        self.action_space = Box(-1, 1, (1,), np.float32)
+        self.action_space = Box(-1, 1, (market.action_size,), np.float32)
+        self.recent_observations: deque[np.ndarray] = deque(maxlen=market.episode_length)
+        self._steps = 0
 
     def _scaled(self, observations: np.ndarray) -> np.ndarray:
         self.unscaled_observations = observations
         scaled = (observations - self._scales["center"]) / self._scales["scale"]
-        return np.concatenate([scaled, self._marks], -1)
+        return np.concatenate([scaled, self._marks], -1, dtype=np.float32)
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, Arrays]:
+        self._steps = 0
         return self._scaled(self._game.reset(seed, options)[0]), {}
 
-    def step(self, actions: np.ndarray) -> tuple[Any, Any, Any, Any, Arrays]:
-        unscaled = actions.clip(-1, 1) * self._scales["limit"][:, None]
-        observations, rewards, terminated, truncated, _ = self._game.step(unscaled)
-        return (
-            self._scaled(observations),
-            rewards / self._scales["reward"],
-            terminated,
-            truncated,
-            {},
-        )
+    def step(self, actions: np.ndarray) -> Outcome:
+        if np.isnan(actions).any():
+            raise FloatingPointError("An actor's action is NaN.")
+        self.recent_observations.append(self.unscaled_observations)
+        unscaled = self._scales["offset"] + actions.clip(-1, 1) * self._scales["limit"]
+        outcome = self._game.step(unscaled.clip(*self._bounds))
+        observations, rewards, terminated, truncated, _ = outcome
+        self._steps += 1
+        env = self._market.batching.env
+        if (terminated | truncated).all() != (self._steps == self._market.episode_length):
+            raise uneven(env, "episodes differ in length")
+        if not (np.isfinite(rewards).all() and np.isfinite(observations).all()):
+            raise ValueError(f"{type(env).__name__} gave a NaN or infinite observation or reward.")
+        scaled_rewards = rewards / self._scales["reward"]
+        return self._scaled(observations), scaled_rewards, terminated, truncated, {}

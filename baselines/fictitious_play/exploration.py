@@ -14,14 +14,16 @@ class ExplorationNoise(VectorizedActionNoise):
     """Gaussian noise for all slots in one draw; SB3's own class loops over them."""
 
     def __init__(
-        self, settings: FictitiousPlaySettings, n_envs: int, rng: np.random.Generator
+        self, settings: FictitiousPlaySettings, env: Any, rng: np.random.Generator
     ) -> None:
-        super().__init__(NormalActionNoise(np.zeros(1), np.full(1, settings.noise)), n_envs)
+        (self._size,) = env.action_space.shape
+        spread = np.full(self._size, settings.noise)
+        super().__init__(NormalActionNoise(0 * spread, spread), env.num_envs)
         self._settings, self._rng = settings, rng
 
     def __call__(self) -> np.ndarray:
-        s, shape = self._settings, (self.n_envs, 1)
-        return self._rng.normal(0, s.noise, shape) * (self._rng.random(shape) < s.noise_probability)
+        noise = self._rng.normal(0, self._settings.noise, (self.n_envs, self._size))
+        return noise * (self._rng.random((self.n_envs, 1)) < self._settings.noise_probability)
 
     def reset(self, indices: Any = None) -> None:
         """The noise has no memory."""

@@ -2,36 +2,43 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import torch
 
-from baselines.common.dense_policy import AveragePolicy, DensePolicy
-from baselines.common.scaled_market import ScaledMarket
-from baselines.fictitious_play.response import learn_response
+from baselines.common.batching import Batching, has_batched_form
+from baselines.common.dense_policy import AveragePolicy
+from baselines.common.failures import warn_stuck, warn_unused
+from baselines.fictitious_play.algorithm import Pools, fictitious_play
+from baselines.fictitious_play.mixture import MixedPolicy, idle_policy
+from baselines.fictitious_play.schedule import next_response, plan_rounds
 from baselines.fictitious_play.settings import FictitiousPlaySettings
+from baselines.fictitious_play.state import Response, State
+from nash_agents import DivergenceError
 from nash_agents.common import storage
+from nash_agents.common.algorithm import Algorithm
 from nash_agents.common.callbacks import Callbacks
-from nash_agents.common.learner import Learner
 from nash_agents.common.runtime import choose_device, choose_seed, one_thread
-from nash_agents.common.storage import Arrays, Folder, prefixed, under
+from nash_agents.common.storage import Folder
 from nash_agents.common.validation import whole_number
-from trading_env import Policy, TradingEnv, market_of
+from nash_agents.games.game import Game
+from trading_env import Policy, is_bare_market, stored_env
 
-DEFAULT_TIMESTEPS = 800_000
+_LOGGED = {
+    "timesteps": "time/total_timesteps",
+    "round": "time/round",
+    "return": "rollout/ep_rew_mean",
+    "share_at_edge": "train/share_at_edge",
+}
 
 
-class FictitiousPlay(Learner):
+class FictitiousPlay(Algorithm):
     """Each round, one trader of each group learns a response to the others, who are frozen.
 
-    In the first round the rivals are idle. Keyword arguments are `FictitiousPlaySettings`.
-
-    Attributes:
-        history: a dict for each round: `round`, `timesteps`, and `return`, the responders' mean
-            return while they explored.
+    In the first round the rivals are idle. `env` is the market, or any env that passes
+    `baselines.check_game`. `tensorboard_log` and `verbose` are as in SB3, with a point for each
+    round. Other keyword arguments are `FictitiousPlaySettings`.
     """
 
     KIND = "fictitious-play"
@@ -41,155 +48,195 @@ class FictitiousPlay(Learner):
         env: Any,
         seed: int | None = None,
         device: str | torch.device = "auto",
+        *,
+        tensorboard_log: Folder | None = None,
+        verbose: int = 0,
         **settings: Any,
     ) -> None:
         self.settings = FictitiousPlaySettings.checked(settings)
-        self.env = market_of(env)
         self.seed, self.device = choose_seed(seed), choose_device(device)
-        self.possible_agents = self.env.possible_agents
-        self.num_timesteps = 0
-        self.history: list[dict[str, float]] = []
-        self._groups = self.env.agent_groups
-        self._responses: list[list[DensePolicy]] = [[] for _ in self._groups]
-        self._weights: list[Arrays | None] = [None for _ in self._groups]
-        self._scales: Arrays = {}
-        self._plan = {"budget": 0, "timesteps": 0, "rounds": 0, "rounds_done": 0}
-        self._episode_length = 1.0
-        self._policies: list[Policy] = []
+        self._batching: Batching | None = Batching(env)
+        self._game, self.possible_agents = self._batching.game, list(self.env.possible_agents)
+        self._state = State([[] for _ in self._game.groups], [None for _ in self._game.groups])
+        self._publish()
+        self.configure_logging(tensorboard_log, verbose)
+        if self.settings.algorithm == "sac":
+            reason = "has no effect, since SAC samples every action"
+            warn_unused(self.settings, "noise_probability", reason)
+
+    @property
+    def env(self) -> Any:
+        """The env that it trains on. A model loaded without one has None, unless it is a market."""
+        return self._batching and self._batching.env
+
+    @env.setter
+    def env(self, env: Any) -> None:
+        self.set_env(env)
+
+    def set_env(self, env: Any) -> None:
+        """Play `env` from now on. Its agents, shapes and units must be the model's."""
+        batching = Batching(env)
+        old, new = (
+            [(g.agents, g.observation_shape, g.action_shape) for g in game.groups]
+            for game in (self._game, batching.game)
+        )
+        units = [getattr(each, "normalize", None) for each in (self.env, batching.env)]
+        if old != new or (None not in units and units[0] != units[1]):
+            raise ValueError("The env's traders, observations or units differ from the model's.")
+        self._batching = batching
+
+    @property
+    def num_timesteps(self) -> int:
+        return self._state.timesteps
+
+    @num_timesteps.setter
+    def num_timesteps(self, count: int) -> None:
+        self._state.timesteps = count
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        """A dict for each round.
+
+        It has `round`, `timesteps`, `return` (the responders' mean return while they explored) and
+        `share_at_edge` (of a response's actions, at a bound of their range).
+        """
+        return self._state.history
 
     @property
     def progress(self) -> float:
-        return self._plan["rounds_done"] / max(1, self._plan["rounds"])
+        return self._state.plan.rounds_done / max(1, self._state.plan.rounds)
 
-    def learn(self, total_timesteps: int | None = None, callback: Any = None) -> Self:
+    def learn(
+        self,
+        total_timesteps: int | None = None,
+        callback: Any = None,
+        *,
+        tb_log_name: str | None = None,
+        progress_bar: bool = False,
+    ) -> Self:
         """Play `settings.rounds` rounds, or finish those of an interrupted call.
 
-        `callback` is called with the model after each round, and stops training by returning False.
+        Args:
+            callback: a function of the model, called after each round; an SB3 callback, called for
+                each timestep; or a list of them. One that returns False stops training when the
+                round ends.
+            tb_log_name: the run's name below `tensorboard_log`.
+
+        Raises:
+            DivergenceError: a response went to NaN. The model keeps the rounds before it.
         """
-        callbacks, plan = Callbacks(callback, self), self._plan
         if total_timesteps is not None:
             total_timesteps = whole_number("total_timesteps", total_timesteps, 1)
-        if plan["rounds_done"] == plan["rounds"] or total_timesteps not in (None, plan["budget"]):
-            self._begin(total_timesteps or DEFAULT_TIMESTEPS)
-        with one_thread():
-            while self.progress < 1:
-                self._play_round()
-                if not callbacks.proceed():
-                    break
-        callbacks.finish()
-        return self
-
-    def _begin(self, budget: int) -> None:
-        spent = 0
-        if not self._scales:
-            rng = np.random.default_rng(self.seed)
-            market, found = ScaledMarket.measure(self.env, budget, self.settings.action_range, rng)
-            self._scales, self._episode_length = market.scales, found.episode_length
-            self.num_timesteps = spent = found.timesteps
-        rounds = self.settings.rounds
-        each = max(
-            math.ceil(self._episode_length), (budget - spent) // (rounds * len(self._groups))
+        state, callbacks = self._state, Callbacks(callback, self, progress_bar)
+        self.name_log(tb_log_name)
+        market, probed = plan_rounds(
+            state, self._playable(), self.settings, self.seed, total_timesteps
         )
-        self._plan = {"budget": budget, "timesteps": each, "rounds": rounds, "rounds_done": 0}
-
-    def _play_round(self) -> None:
-        s, number = self.settings, len(self.history) + 1
-        market = ScaledMarket(self.env, self._scales)
-        pools = self._pools()
-        rates = s.learning_rate, 0.0
-        if s.warm_start:
-            start = s.learning_rate * (1 - self.progress)
-            rates = start, start - s.learning_rate / self._plan["rounds"]
-        outcomes = [
-            learn_response(
-                market,
-                members[0],
-                pools,
-                self._weights[group] if s.warm_start else None,
-                s,
-                self._plan["timesteps"],
-                rates,
-                self.device,
-                # Fresh noise each round, and the same however often the run was interrupted.
-                np.random.default_rng([self.seed, number, group + 1]),
-            )
-            for group, members in enumerate(self._groups)
-        ]
-        responses, weights, timesteps, rewards = zip(*outcomes, strict=True)
-        self._responses = [
-            [*past, new] for past, new in zip(self._responses, responses, strict=True)
-        ]
-        self._weights = list(weights)
-        self.num_timesteps += sum(timesteps)
-        self._plan["rounds_done"] += 1
-        earned = float(np.mean(rewards)) * self._episode_length
-        self.history.append({"round": number, "timesteps": self.num_timesteps, "return": earned})
         self._publish()
 
-    def _pools(self) -> list[list[DensePolicy]]:
-        """For each group, the responses that its members draw from."""
-        starts = {"latest": -1, "recent": len(self._responses[0]) // 2, "average": 0}
-        first = starts[self.settings.rivals]
-        return [past[first:] for past in self._responses]
+        def best_response(group: int, pools: Pools) -> Response:
+            response = next_response(
+                state, market, group, pools, self.settings, self.seed, self.device
+            )
+            callbacks.count(response.rollout)
+            return response
+
+        callbacks.start(len(probed.dones) + state.timesteps_left, tb_log_name)
+        callbacks.count(probed)
+        try:
+            with one_thread(), torch.enable_grad():
+                for _ in fictitious_play(state, best_response, self.settings.rivals):
+                    self._publish()
+                    if not callbacks.proceed():
+                        break
+        except DivergenceError as error:
+            error.model = self if self.history else None
+            raise
+        callbacks.finish()
+        if stuck := state.stuck_rounds(self.settings.rivals):
+            warn_stuck(f"the response of round {', '.join(map(str, stuck))}")
+        return self
+
+    def _playable(self) -> Batching:
+        if self._batching is None:
+            raise RuntimeError("This model has no env. Pass one to load() or set_env().")
+        if self._batching.native != has_batched_form(self.env):  # a method was replaced since
+            self._batching = Batching(self.env)
+        return self._batching
+
+    def _latest_figures(self) -> dict[str, float]:
+        return {_LOGGED[key]: x for entry in self.history[-1:] for key, x in entry.items()}
 
     def _publish(self) -> None:
-        self._policies = [AveragePolicy(p) if len(p) > 1 else p[0] for p in self._pools() if p]
+        pools = self._state.pools(self.settings.rivals)
+        if not pools[0]:  # callbacks may ask during the first round, in which all are idle
+            pools = [[idle_policy(group)] for group in self._game.groups if self._state.scales]
+        self._means = [AveragePolicy(pool) if len(pool) > 1 else pool[0] for pool in pools]
+        self._mixtures = [MixedPolicy(pool, [self.seed, i]) for i, pool in enumerate(pools)]
 
-    def policy(self, agent: str | None = None) -> Policy:
-        """With rivals="latest", the latest response. Otherwise, the mean action of the pool."""
-        if not self._policies:
+    def _group_of(self, agent: Any) -> int:
+        if not self._means:
             raise RuntimeError("There is no policy yet. Call learn() first.")
-        name = self.possible_agents[self.env.parameters.index_of(agent)]
-        return next(p for p, g in zip(self._policies, self._groups, strict=True) if name in g)
+        return self._game.group_of[self._game.index_of(agent)]
 
-    def responses(self, agent: str | None = None) -> list[Policy]:
+    def policy(self, agent: Any = None, *, mixture: bool | None = None) -> Any:
+        """With rivals="latest", the latest response. Otherwise, the mean action of the pool.
+
+        Args:
+            mixture: True gives what the rivals really play, as a policy with memory: one response
+                from the pool, drawn for each episode. The default is `settings.mixture`.
+        """
+        mixed = self.settings.mixture if mixture is None else mixture
+        return (self._mixtures if mixed else self._means)[self._group_of(agent)]
+
+    def policies(self, *, mixture: bool | None = None) -> dict[Any, Any]:
+        """Every agent's policy, by name."""
+        return {agent: self.policy(agent, mixture=mixture) for agent in self.possible_agents}
+
+    def responses(self, agent: Any = None) -> list[Policy]:
         """Every round's response for the group of `agent`, oldest first."""
-        return list(self._responses[self._policies.index(self.policy(agent))])
+        return list(self._state.responses[self._group_of(agent)])
+
+    def _observation_shape(self, agent: Any) -> tuple[int, ...]:
+        return tuple(self._game.groups[self._group_of(agent)].observation_shape)
 
     def save(self, folder: Folder) -> None:
-        """Write `folder/model.safetensors`, with all that a later round needs."""
-        arrays, described = prefixed("scales", self._scales), []
-        for group, past in enumerate(self._responses):
-            arrays |= prefixed(f"weights/{group}", self._weights[group] or {})
-            stored = [response.stored() for response in past]
-            described.append([header for header, _ in stored])
-            for index, (_, content) in enumerate(stored):
-                arrays |= prefixed(f"responses/{group}/{index}", content)
-        header = {
-            "env": self.env.config,
+        """Write `folder/model.safetensors`, with all that a later round needs but a user's env."""
+        header, arrays = self._state.stored()
+        header |= {
+            # A wrapper passes on the market's config too, which would rebuild it without its rules.
+            "env": self.env.config if is_bare_market(self.env) else None,
+            "game": self._game.to_json(),
             "settings": self.settings.model_dump(mode="json"),
             "seed": self.seed,
-            "timesteps": self.num_timesteps,
-            "episode_length": self._episode_length,
-            "plan": self._plan,
-            "history": self.history,
-            "responses": described,
         }
         storage.save_model(folder, self.KIND, header, arrays)
 
     @classmethod
-    def load(cls, folder: Folder, env: Any = None, device: str | torch.device = "auto") -> Self:
-        """Open a saved model. It rebuilds its own market; `env` replaces that with a like one."""
+    def load(
+        cls,
+        folder: Folder,
+        env: Any = None,
+        device: str | torch.device = "auto",
+        *,
+        tensorboard_log: Folder | None = None,
+        verbose: int = 0,
+    ) -> Self:
+        """Open a saved model. It rebuilds a bare market; `env` replaces that with a like one.
+
+        A model of any other env can act without it, and needs it only to train further.
+        """
         header, arrays = storage.load_model(folder, cls.KIND)
+        model = cls.__new__(cls)
         with storage.reading(Path(folder) / storage.MODEL_FILE):
-            model = cls(TradingEnv(**header["env"]), header["seed"], "cpu", **header["settings"])
-            model.num_timesteps, model._plan = header["timesteps"], header["plan"]
-            model.history, model._episode_length = header["history"], header["episode_length"]
-            model._scales = under("scales", arrays)
-            for group, described in enumerate(header["responses"]):
-                model._weights[group] = under(f"weights/{group}", arrays) or None
-                model._responses[group] = [
-                    DensePolicy.restored(each, under(f"responses/{group}/{index}", arrays))
-                    for index, each in enumerate(described)
-                ]
+            model.settings = FictitiousPlaySettings.checked(header["settings"])
+            model.seed, model._state = choose_seed(header["seed"]), State.restored(header, arrays)
+            model._batching = header["env"] and Batching(stored_env(header["env"]))
+            model._game = Game.from_json(header["game"]) if "game" in header else Game.of(model.env)
+            model.possible_agents = model._game.possible_agents
             model._publish()
         model.device = choose_device(device)
         if env is not None:
-            old, new, first = model.env, market_of(env), model.possible_agents[0]
-            shapes = [(e.agent_groups, e.observation_space(first), e.normalize) for e in (old, new)]
-            if shapes[0] != shapes[1]:
-                raise ValueError(
-                    "The env's traders, observations or units differ from the model's."
-                )
-            model.env = new
+            model.set_env(env)
+        model.configure_logging(tensorboard_log, verbose)
         return model

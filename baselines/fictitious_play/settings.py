@@ -18,21 +18,24 @@ class FictitiousPlaySettings(Settings):
             "average" is classical fictitious play: each rival draws a past response per episode.
             "recent" is the same over the later half of the rounds so far, which damps cycles yet
             forgets the poor responses of early rounds.
+        mixture: `policy()` gives the rivals' true mixed strategy, which has memory, in place of
+            its mean action. Training is the same.
         algorithm: the SB3 learner of the best responses.
         rounds: the budget of timesteps is split evenly over these, and over the groups.
         warm_start: each round starts from the last one's actor and critic.
         n_markets: markets played at once.
         timesteps_per_update: how much new play there is for each gradient step.
         learning_rate: at the start; it falls linearly, through the rounds if they start warm.
-        noise: the exploration noise, as a share of the action range.
-        noise_probability: the share of actions that get noise.
-        action_range: the largest action, in measured action scales, if max_rate is looser.
+        noise: the exploration noise, as a share of the action range; for SAC, at the start.
+        noise_probability: the share of actions that get noise. SAC samples them all.
+        action_range: the largest action, in measured action scales, if the bounds are looser.
         n_steps: rewards summed before the critic bootstraps. With hidden inventories an observation
             is not a Markov state, and one-step targets are biased.
         tau: the rate at which target networks follow.
     """
 
     rivals: Literal["latest", "average", "recent"] = "recent"
+    mixture: bool = False
     algorithm: Literal["ddpg", "td3", "sac"] = "ddpg"
     rounds: int = Field(24, ge=1, le=10_000)
     warm_start: bool = True

@@ -13,7 +13,8 @@ class SelfPlaySettings(Settings):
 
     Attributes:
         n_markets: markets played at once.
-        action_range: the largest action, in measured action scales, if max_rate is looser.
+        action_range: the largest action, in measured action scales, if the bounds are looser.
+            It counts double on games other than the market.
         noise: the exploration noise (at the start, where it is learned), as a share of that range.
         batch_size: samples per gradient step.
     """
@@ -27,11 +28,25 @@ class SelfPlaySettings(Settings):
 
 
 class OnPolicySettings(SelfPlaySettings):
+    """`epochs` are the passes over each rollout, and `gae_lambda` is GAE's λ."""
+
     epochs: int = Field(4, ge=1)
     gae_lambda: float = Field(0.8, ge=0, le=1)
 
 
+class RecurrentSettings(OnPolicySettings):
+    """`lstm_size` is the width of the LSTM that comes before `layers`.
+
+    A batch holds whole episodes, so `batch_size` is rounded to a multiple of their length.
+    """
+
+    lstm_size: int = Field(32, ge=1, le=4096)
+    layers: Layers = (64,)
+
+
 class OffPolicySettings(SelfPlaySettings):
+    """A gradient step follows every `timesteps_per_update`; target networks follow at `tau`."""
+
     n_markets: int = Field(32, ge=1, le=100_000)
     batch_size: int = Field(256, ge=2, le=1_000_000)
     timesteps_per_update: int = Field(32, ge=1)

@@ -9,11 +9,11 @@ import torch
 from torch import nn
 
 from baselines.common.dense_policy import layers_of
+from baselines.common.failures import reporting_divergence
 from baselines.common.global_seed import borrowed_generators
 from baselines.common.policy_set import PolicySet, Report
 from baselines.self_play.run import SelfPlay
 from baselines.self_play.settings import OffPolicySettings, OnPolicySettings, SelfPlaySettings
-from trading_env import TradingEnv
 
 try:
     from tensordict.nn import (
@@ -39,8 +39,8 @@ _ACTOR_RATE = 0.2  # of MADDPG's learning rate
 _KEYS = {name: ("agents", name) for name in ("reward", "done", "terminated")}
 
 
-def _network(inputs: int, settings: SelfPlaySettings) -> nn.Module:
-    network = MLP(inputs, 1, num_cells=list(settings.layers), activation_class=nn.SiLU)
+def _network(inputs: int, outputs: int, settings: SelfPlaySettings) -> nn.Module:
+    network = MLP(inputs, outputs, num_cells=list(settings.layers), activation_class=nn.SiLU)
     # Traders who start out all leaning one way push the price along, and learn to go on doing so.
     for parameter in network[-1].parameters():
         nn.init.zeros_(parameter)
@@ -56,7 +56,7 @@ class _CentralCritic(nn.Module):
 
     def __init__(self, inputs: int, settings: SelfPlaySettings) -> None:
         super().__init__()
-        self.network = _network(2 * inputs, settings)
+        self.network = _network(2 * inputs, 1, settings)
 
     def forward(self, *inputs: torch.Tensor) -> torch.Tensor:
         own = torch.cat(inputs, -1)
@@ -65,33 +65,40 @@ class _CentralCritic(nn.Module):
 
 
 def _episodes(
-    run: SelfPlay, actor: Any, optimizer: torch.optim.Optimizer, settings: SelfPlaySettings
+    run: SelfPlay,
+    env: MarketTorchEnv,
+    actor: Any,
+    optimizer: torch.optim.Optimizer,
+    settings: SelfPlaySettings,
 ) -> Iterator[tuple[Any, float]]:
     """Batches of whole episodes, each with the share of the run that it completes."""
-    env = MarketTorchEnv(run.market, run.n_markets)
     env.set_seed(run.seed)
-    for index in range(run.episode_batches):
+    for index in range(run.rollouts):
         with torch.no_grad():
-            data = env.rollout(run.episode_length, actor)
+            in_turn = range(run.steps // run.episode_length)
+            episodes: Any = [env.rollout(run.episode_length, actor) for _ in in_turn]
+        data: Any = torch.cat(episodes)
         shape = data["next", "agents", "reward"].shape
         for flag in ("done", "terminated"):
             data["next", "agents", flag] = data["next", flag].unsqueeze(-1).expand(shape)
         for group in optimizer.param_groups:
-            left = 1 - index / run.episode_batches
-            group["lr"] = settings.learning_rate * group.get("share", 1) * left
-        yield data, (index + 1) / run.episode_batches
+            group["lr"] = settings.learning_rate * group.get("share", 1) * run.rate_share(index)
+        yield data, (index + 1) / run.rollouts
 
 
 def mappo(
-    env: TradingEnv, seed: int, budget: int | None, report: Report | None = None, **settings: Any
+    env: Any, seed: int, budget: int | None, report: Report | None = None, **settings: Any
 ) -> PolicySet:
     """Keyword arguments are `OnPolicySettings`; the budget defaults to 200,000."""
     s = OnPolicySettings.checked(settings)
-    run = SelfPlay(env, seed, budget or 200_000, s)
+    run = SelfPlay(env, seed, budget, 200_000, s)
+    markets = MarketTorchEnv(run.market, run.n_markets)
     with borrowed_generators(run.seed):
-        width = run.market.observation_size
-        mean = _network(width, s)
-        spread = AddStateIndependentNormalScale(1, init_value=torch.tensor(s.noise).log().item())
+        width, actions = run.market.observation_size, run.market.action_size
+        mean = _network(width, actions, s)
+        spread = AddStateIndependentNormalScale(
+            actions, init_value=torch.tensor(s.noise).log().item()
+        )
         moments: Any = [("agents", "loc"), ("agents", "scale")]
         actor = ProbabilisticActor(
             TensorDictModule(nn.Sequential(mean, spread), [OBSERVATION], moments),
@@ -104,43 +111,49 @@ def mappo(
         critic = TensorDictModule(_CentralCritic(width, s), [OBSERVATION], [("agents", "value")])
         loss = ClipPPOLoss(actor, critic, entropy_bonus=False, functional=False)
         loss.set_keys(action=ACTION, value=("agents", "value"), **_KEYS)
-        loss.make_value_estimator(ValueEstimators.GAE, gamma=1.0, lmbda=s.gae_lambda)
+        loss.make_value_estimator(
+            ValueEstimators.GAE, gamma=run.market.discount, lmbda=s.gae_lambda
+        )
         optimizer = torch.optim.Adam(loss.parameters(), fused=True)
-        size = max(1, s.batch_size // len(env.possible_agents))
+        size = max(1, s.batch_size // run.n_agents)
 
         def policies() -> PolicySet:
             return run.policies(layers_of([mean]), "Clip")
 
-        for data, share in _episodes(run, actor, optimizer, s):
-            with torch.no_grad():
-                data = loss.value_estimator(data).exclude("next").reshape(-1)
-            for _ in range(s.epochs):
-                for rows in torch.randperm(len(data)).split(size):
-                    terms = loss(data[rows])
-                    (terms["loss_objective"] + terms["loss_critic"]).backward()
-                    nn.utils.clip_grad_norm_(loss.parameters(), 1.0)
-                    optimizer.step()
-                    optimizer.zero_grad()
-            if report:
-                report(policies, share)
-    return policies()
+        with reporting_divergence("MAPPO", [loss]):
+            for data, share in _episodes(run, markets, actor, optimizer, s):
+                with torch.no_grad():
+                    data = loss.value_estimator(data).exclude("next").reshape(-1)
+                for _ in range(s.epochs):
+                    for rows in torch.randperm(len(data)).split(size):
+                        terms = loss(data[rows])
+                        (terms["loss_objective"] + terms["loss_critic"]).backward()
+                        nn.utils.clip_grad_norm_(loss.parameters(), 1.0)
+                        optimizer.step()
+                        optimizer.zero_grad()
+                if report:
+                    report(policies, share)
+            return run.checked(policies(), markets.game)
 
 
 def maddpg(
-    env: TradingEnv, seed: int, budget: int | None, report: Report | None = None, **settings: Any
+    env: Any, seed: int, budget: int | None, report: Report | None = None, **settings: Any
 ) -> PolicySet:
     """Keyword arguments are `OffPolicySettings`; the budget defaults to 100,000."""
     s = OffPolicySettings.checked(settings)
-    run = SelfPlay(env, seed, budget or 100_000, s)
+    run = SelfPlay(env, seed, budget, 100_000, s)
+    markets = MarketTorchEnv(run.market, run.n_markets)
     with borrowed_generators(run.seed):
-        width = run.market.observation_size
-        network = _network(width, s)
+        width, actions = run.market.observation_size, run.market.action_size
+        network = _network(width, actions, s)
         actor = TensorDictModule(nn.Sequential(network, nn.Tanh()), [OBSERVATION], [ACTION])
         value = ("agents", "action_value")
-        critic = TensorDictModule(_CentralCritic(width + 1, s), [OBSERVATION, ACTION], [value])
+        critic = TensorDictModule(
+            _CentralCritic(width + actions, s), [OBSERVATION, ACTION], [value]
+        )
         loss = DDPGLoss(actor, critic, delay_value=True)
         loss.set_keys(state_action_value=value, **_KEYS)
-        loss.make_value_estimator(ValueEstimators.TD0, gamma=1.0)
+        loss.make_value_estimator(ValueEstimators.TD0, gamma=run.market.discount)
         targets = SoftUpdate(loss, tau=s.tau)
         optimizer = torch.optim.Adam(
             [
@@ -149,9 +162,12 @@ def maddpg(
             ],
             fused=True,
         )
+        rollout = run.steps * run.n_markets
         replay = ReplayBuffer(
-            storage=LazyTensorStorage(min(run.timesteps // 4 + 1000, 200_000)),
-            batch_size=max(1, s.batch_size // len(env.possible_agents)),
+            storage=LazyTensorStorage(
+                max(rollout, min(run.rollouts * rollout // 4 + 1000, 200_000))
+            ),
+            batch_size=max(1, s.batch_size // run.n_agents),
         )
 
         def noisy(action: torch.Tensor) -> torch.Tensor:
@@ -162,15 +178,16 @@ def maddpg(
         def policies() -> PolicySet:
             return run.policies(layers_of([network]), "Tanh")
 
-        for data, share in _episodes(run, explore, optimizer, s):
-            replay.extend(data.select("agents", ("next", "agents")).reshape(-1))
-            for _ in range(max(1, data.numel() // s.timesteps_per_update)):
-                terms = loss(replay.sample())
-                # The actor waits for the critic, whose first guesses can send all traders one way.
-                (terms["loss_value"] + (share > _CRITIC_ALONE) * terms["loss_actor"]).backward()
-                optimizer.step()
-                optimizer.zero_grad()
-                targets.step()
-            if report:
-                report(policies, share)
-    return policies()
+        with reporting_divergence("MADDPG", [loss]):
+            for data, share in _episodes(run, markets, explore, optimizer, s):
+                replay.extend(data.select("agents", ("next", "agents")).reshape(-1))
+                for _ in range(max(1, data.numel() // s.timesteps_per_update)):
+                    terms = loss(replay.sample())
+                    # The actor waits, as the critic's first guesses can send all traders one way.
+                    (terms["loss_value"] + (share > _CRITIC_ALONE) * terms["loss_actor"]).backward()
+                    optimizer.step()
+                    optimizer.zero_grad()
+                    targets.step()
+                if report:
+                    report(policies, share)
+            return run.checked(policies(), markets.game)

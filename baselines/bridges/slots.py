@@ -1,0 +1,52 @@
+"""What both bridges need of an env: a batched form, and one pair of spaces for all its agents."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from baselines.common.batching import Batching, has_batched_form
+from baselines.common.copies import Copies
+from baselines.common.errors import NotApplicableError
+from nash_agents.common.validation import whole_number
+
+
+class LikeAgents:
+    """A source of batches of `env` in which one policy could play any agent."""
+
+    def __init__(self, env: Any) -> None:
+        self._source = env if has_batched_form(env) else Batching(env)
+
+    def batched(self, n_markets: int) -> Any:
+        """A batched game whose `observation_space` and `action_space` are those of each agent."""
+        source = self._source
+        if not isinstance(source, Batching) or source.native:
+            return source.batched(n_markets)
+        spaces = _shared_spaces(source.env)
+        game = source.batched(whole_number("n_markets", n_markets, 1))
+        game.observation_space, game.action_space = spaces
+        return game
+
+
+def shows_when_asked(game: Any) -> bool:
+    """In "human" mode an env shows every step. Copies do so themselves, a batched game if asked."""
+    return getattr(game, "render_mode", None) == "human" and not isinstance(game, Copies)
+
+
+def _shared_spaces(env: Any) -> tuple[Box, Box]:
+    first, *others = env.possible_agents
+    seen, actions = env.observation_space(first), env.action_space(first)
+    for agent in others:
+        own = env.observation_space(agent)
+        if own.shape != seen.shape or env.action_space(agent) != actions:
+            raise NotApplicableError(
+                f"In {type(env).__name__}, the spaces of {first} and {agent} differ, and a bridge "
+                "needs one pair for all. SuperSuit's pad_observations_v0 and pad_action_space_v0 "
+                "make them alike."
+            )
+        if own != seen:
+            low, high = np.minimum(own.low, seen.low), np.maximum(own.high, seen.high)
+            seen = Box(low, high, dtype=low.dtype)
+    return seen, actions
