@@ -1,160 +1,210 @@
-"""One trader's best response to fixed policies, by pathwise gradients through the market."""
+"""One player's best response to fixed policies: first without memory, and then with it."""
 
 from __future__ import annotations
 
-import copy
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from benchmarks.scoring.simulation import Draws, decide, play, returns
-from nash_agents.common.networks import MLP, Dense
+from benchmarks.scoring.action_scale import Noisy, action_scale
+from benchmarks.scoring.arena import Arena, Table, draw_seed
+from benchmarks.scoring.budget import Budget
+from benchmarks.scoring.deviator import (
+    Constant,
+    CorrectedPolicy,
+    learning_rate,
+    mean_policy,
+    own_part,
+)
+from benchmarks.scoring.lineup import alike, replaced
+from benchmarks.scoring.nudging import PairedGradient, UnpairedGradient
+from benchmarks.scoring.pathwise import PathwiseGradient
 from nash_agents.common.soap import Soap
-from trading_env import MarketParameters, Policy, Units
-from trading_env.market.dynamics import INVENTORY, TIME, Dynamics, State
-from trading_env.policies.checks import act
+from nash_agents.games.paired import Episodes
+from trading_env import AnyPolicy, has_memory
 
-_LEARNING_RATE = 0.01
-_LAYERS = (48, 48)
-_NUDGE = 0.01  # of a feature's spread, for finite differences
-_WIDE_NUDGE = 0.5  # for random policies, whose noise would swamp a small difference
-_MOST_RULES = 64
-_CHECKS = 4
-_EPISODES = 256
+_CHECKS = 4  # in each search
+_SAMPLE_NOISE = 0.3  # in action scales
+_CONSTANTS = 7
+_RISING = 0.1  # of the gain, found in the second half of a search
 
 
-class Correction(torch.nn.Module):
-    """An MLP, plus a linear rule for each step, which follows changes too abrupt for the MLP."""
+class Plan(NamedTuple):
+    """How to search.
 
-    def __init__(self, p: MarketParameters, generator: torch.Generator) -> None:
-        super().__init__()
-        rules = min(p.n_steps, _MOST_RULES)
-        self.smooth = MLP(p.observation_size, _LAYERS, 1, generator, skip=True)
-        self.rules = Dense(p.observation_size, rules, 0.0, generator)
-        self._rules_per_time, self._half_step = rules / p.horizon, p.dt / 2
+    Attributes:
+        rough: the players whose policies are random or made of steps.
+        budgets: for the search without memory, and then for any with it.
+        hints: what the same searches found for a player who may be like this one.
+    """
 
-    def forward(self, time: torch.Tensor, scaled: torch.Tensor) -> torch.Tensor:
-        rule = ((time + self._half_step) * self._rules_per_time).long()
-        linear = self.rules.forward(scaled).gather(1, rule[:, None])
-        return (self.smooth.forward(scaled) + linear)[:, 0]
+    pathwise: bool
+    rough: set[int]
+    budgets: Sequence[Budget]
+    hints: Sequence[AnyPolicy]
 
 
 @dataclass
-class CorrectedPolicy:
-    """A policy plus a learned correction, which starts at zero."""
+class Response:
+    """The outcome of one search.
 
-    base: Policy
-    owner: str
-    network: Correction
-    center: torch.Tensor
-    scale: torch.Tensor
-    rate_scale: float
-    max_rate: float
+    Attributes:
+        policy: the best found; None if all were clearly worse than the player's own.
+        curve: the gain on trial episodes, at the start and after each quarter of the search.
+    """
 
-    def correction(self, observations: torch.Tensor) -> torch.Tensor:
-        scaled = (observations - self.center) / self.scale
-        return self.rate_scale * self.network(observations[:, TIME].detach(), scaled)
-
-    def __call__(self, observations: np.ndarray) -> np.ndarray:
-        with torch.no_grad():
-            correction = self.correction(torch.tensor(observations, dtype=torch.float32)).numpy()
-        rates = act(self.base, observations, self.owner).clip(-self.max_rate, self.max_rate)
-        return (rates + correction)[:, None]
+    policy: AnyPolicy | None
+    curve: list[float]
+    still_rising: bool
 
 
-def replaced(policies: Sequence[Policy], trader: int, policy: Policy) -> list[Policy]:
-    return [*policies[:trader], policy, *policies[trader + 1 :]]
+def stderr(sample: np.ndarray) -> float:
+    return float(sample.std(ddof=1) / math.sqrt(len(sample)))
 
 
-class _Search:
-    def __init__(
-        self, p: MarketParameters, policies: Sequence[Policy], trader: int, rng: np.random.Generator
-    ) -> None:
-        self.p, self.policies, self.trader = p, policies, trader
-        units = Units(p)
-        self.episodes = max(32, min(_EPISODES, _EPISODES * 10 // p.n_agents))
-        steps = list(play(p, policies, Draws.sample(p, self.episodes, rng)))
-        seen = np.concatenate([step.observations[trader] for step in steps]).astype(np.float64)
-        # The floor matters where the policy never moves a feature, as when nobody trades.
-        spread = np.maximum(seen.std(0), 0.3 * units.scale)
-        random = not np.allclose(decide(policies, steps[0].observations), steps[0].wanted, 1e-4, 0)
-        # Time is the same on every path, so it needs no slope.
-        self.nudges = np.diag(spread * (_WIDE_NUDGE if random else _NUDGE)).astype(np.float32)
-        self.dynamics = Dynamics(
-            p, convert=torch.as_tensor, paid=trader, softness=0.05 * units.typical_rate
-        )
-        generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
-        self.deviation = CorrectedPolicy(
-            policies[trader],
-            f"trader_{trader}",
-            Correction(p, generator),
-            torch.tensor(seen.mean(0), dtype=torch.float32),
-            torch.tensor(spread, dtype=torch.float32),
-            units.typical_rate,
-            p.max_rate,
-        )
-
-    def _linearised(self, observations: torch.Tensor) -> torch.Tensor:
-        """The black boxes' rates, carrying their finite-difference slopes as gradients."""
-        fixed = observations.detach()
-        points = fixed.numpy().astype(np.float32)[:, :, None] + np.vstack(
-            [np.zeros_like(self.nudges[:1]), self.nudges[1:]]
-        )
-        rates = decide(self.policies, points).clip(-self.p.max_rate, self.p.max_rate)
-        # The steps as float32 rounded them, which is not quite the nudges.
-        moved = np.einsum("tmff->tmf", points[:, :, 1:, 1:]) - points[:, :, 0, 1:]
-        slopes = (rates[..., 1:] - rates[..., :1]) / np.where(moved > 0, moved, np.inf)
-        change = (observations - fixed)[..., 1:]
-        return torch.from_numpy(rates[..., 0]) + (torch.from_numpy(slopes) * change).sum(-1)
-
-    def mean_return(self, draws: Draws) -> torch.Tensor:
-        """The deviator's mean return, differentiable through the market and the rivals."""
-        p, dynamics, trader = self.p, self.dynamics, self.trader
-        state = State(0, *(torch.from_numpy(values) for values in draws.start[1:]))
-        index = torch.eye(p.n_agents, 1, dtype=torch.float64).roll(trader, 0)
-        total = torch.zeros(())
-        for shock in torch.from_numpy(draws.shocks):
-            time, *columns = dynamics.columns(state)
-            held = columns[INVENTORY - 1]
-            observations = torch.stack(
-                [torch.full_like(held, time), *(x.expand_as(held) for x in columns)], -1
-            )
-            correction = self.deviation.correction(observations[trader].float())
-            wanted = self._linearised(observations) + index * correction
-            rates = wanted.clamp(-p.max_rate, p.max_rate)
-            before, state = state, dynamics.advance(state, rates, shock)
-            luck = dynamics.luck(before, state, rates, shock)
-            total = total + dynamics.reward_parts(before, state, rates).total - luck
-        return total.mean()
+def _clearly_above(one: np.ndarray, other: np.ndarray | float) -> bool:
+    return bool(np.mean(one - other) > 2 * stderr(one - other))
 
 
 @torch.enable_grad()
 def best_response(
-    p: MarketParameters,
-    policies: Sequence[Policy],
-    trader: int,
-    steps: int,
+    arena: Arena,
+    table: Table,
+    index: int,
+    plan: Plan,
     rng: np.random.Generator,
-    on_step: Callable[[], None],
-) -> Policy:
-    """The best policy found for `trader` in `steps` gradient steps; its own, if none is better.
+    on_update: Callable[[], None],
+) -> list[Response]:
+    """A response for each of the plan's budgets. The second search starts from the first's best."""
+    search = _Search(arena, table, index, plan, rng)
+    responses: list[Response] = []
+    for stage, budget in enumerate(plan.budgets):
+        earlier = [each.policy for each in responses if each.policy is not None]
+        starts = [*earlier, *plan.hints[stage : stage + 1]]
+        responses.append(search.run(bool(stage), starts, budget, on_update))
+    return responses
 
-    Candidates are compared on episodes that the gradients never saw. All is in market units.
-    """
-    search = _Search(p, policies, trader, rng)
-    deviation, optimizer = search.deviation, Soap([search.deviation.network])
-    trial = Draws.sample(p, 16 * search.episodes, rng)
-    best, best_return = policies[trader], returns(p, policies, trial)[trader].mean()
-    rate = _LEARNING_RATE * min(5, max(1, 200 / steps))  # a short search has to hurry
-    for step in range(steps):
-        (-search.mean_return(Draws.sample(p, search.episodes, rng))).backward()
-        optimizer.step(rate * min(1, (step + 1) / 10) * (1 - step / steps))
-        if (steps - 1 - step) % max(1, steps // _CHECKS) == 0 and step + 1 >= steps // _CHECKS:
-            earned = returns(p, replaced(policies, trader, deviation), trial)[trader].mean()
-            if earned > best_return:
-                best = replace(deviation, network=copy.deepcopy(deviation.network))
-                best_return = earned
-        on_step()
-    return best
+
+class _Search:
+    def __init__(
+        self, arena: Arena, table: Table, index: int, plan: Plan, rng: np.random.Generator
+    ) -> None:
+        self.arena, self.table, self.index, self.plan, self.rng = arena, table, index, plan, rng
+        self.player, self.scale = arena.players[index], action_scale(arena, table, index, rng)
+        # Candidates are compared on episodes that the gradients never see.
+        self._trial = list(arena.batches(plan.budgets[0].trial, rng))
+        self._conforming = arena.returns(table, self._trial)[:, index]
+
+    def _gains(self, policy: AnyPolicy) -> np.ndarray:
+        """In each trial episode."""
+        if policy is self.table[self.index]:
+            return np.zeros_like(self._conforming)
+        table = replaced(self.table, self.index, policy)
+        return self.arena.returns(table, self._trial)[:, self.index] - self._conforming
+
+    def _sample(self, policy: AnyPolicy, episodes: int) -> Episodes:
+        """Play with noise on the player's own actions, which shows what a deviation would meet."""
+        seed, noise = draw_seed(self.rng), _SAMPLE_NOISE * self.scale
+
+        def table(rows: slice) -> Table:
+            noisy = Noisy(self.player, policy, noise, (seed, rows.start))
+            return replaced(self.table, self.index, noisy)
+
+        return self.arena.play(table, *next(self.arena.batches(episodes, self.rng)))
+
+    def _mean_policy(
+        self, members: Sequence[int], sample: Episodes, memory: bool, budget: Budget
+    ) -> CorrectedPolicy:
+        player, policy = self.arena.players[members[0]], self.table[members[0]]
+        parts = Episodes.joined([own_part(sample, player, member) for member in members[:8]])
+        memory = memory and has_memory(policy)
+        return mean_policy(player, policy, parts, memory, min(300, 3 * budget.updates), self.rng)
+
+    def _best_constant(self) -> list[AnyPolicy]:
+        """The search is local, so a far better fixed action has to be looked for apart from it."""
+        player, reach = self.player, 100 * self.scale
+        low, high = np.maximum(player.low, -reach), np.minimum(player.high, reach)
+        low, high = np.where(low < high, low, player.low), np.where(low < high, high, player.high)
+        if not np.isfinite([low, high]).all():
+            return []
+        shares = np.tile(np.linspace(0, 1, _CONSTANTS)[:, None], player.action_size)
+        constants = [Constant(x) for x in low + (high - low) * self.rng.permuted(shares, axis=0)]
+        few = [(draw_seed(self.rng), max(4, min(64, len(self._conforming) // 8)))]
+
+        def earned(policy: AnyPolicy) -> float:
+            table = replaced(self.table, self.index, policy)
+            return float(self.arena.returns(table, few)[:, self.index].mean())
+
+        return [max(constants, key=earned)]
+
+    def _start(
+        self, memory: bool, others: Sequence[AnyPolicy], budget: Budget
+    ) -> tuple[AnyPolicy, np.ndarray]:
+        """The player's own policy, without its noise and any forbidden memory; or a better one."""
+        own = self.table[self.index]
+        if self.index in self.plan.rough or (has_memory(own) and not memory):
+            own = self._mean_policy([self.index], self._sample(own, budget.trial), memory, budget)
+        best, gains = own, self._gains(own)
+        for policy in others if memory else [*others, *self._best_constant()]:
+            if _clearly_above(found := self._gains(policy), gains):
+                best, gains = policy, found
+        return best, gains
+
+    def _gradient(
+        self, deviator: CorrectedPolicy, sample: Episodes, budget: Budget
+    ) -> PathwiseGradient | PairedGradient | UnpairedGradient:
+        arena, table, index = self.arena, self.table, self.index
+        if not arena.repeatable:
+            return UnpairedGradient(arena, table, index, deviator, sample)
+        smooth = list(table)
+        for members in alike(arena.players, table):
+            if rivals := [each for each in members if each in self.plan.rough and each != index]:
+                fit = self._mean_policy(rivals, sample, True, budget)
+                smooth = [fit if i in rivals else policy for i, policy in enumerate(smooth)]
+        if arena.market and self.plan.pathwise:
+            seen = sample.observations[:, :, index]
+            return PathwiseGradient(arena.market.parameters, table, smooth, index, deviator, seen)
+        return PairedGradient(arena, table, smooth, index, deviator)
+
+    def run(
+        self,
+        memory: bool,
+        starts: Sequence[AnyPolicy],
+        budget: Budget,
+        on_update: Callable[[], None],
+    ) -> Response:
+        base, gains = self._start(memory, starts, budget)
+        sample = self._sample(base, max(budget.trial // 2, 32))
+        own = own_part(sample, self.player, self.index)
+        deviator = CorrectedPolicy.untrained(self.player, base, self.scale, own, memory, self.rng)
+        gradient, optimizer = self._gradient(deviator, sample, budget), Soap([deviator.network])
+        found, done = [(base, gains)], 0
+        for check in range(1, _CHECKS + 1):
+            if (due := math.ceil(budget.updates * check / _CHECKS)) == done:
+                found.append(found[-1])
+                continue
+            for update in range(done, due):
+                gradient.backward(budget.episodes, update / budget.updates, self.rng)
+                optimizer.step(learning_rate(update, budget.updates))
+                on_update()
+            found.append((deviator.snapshot(), self._gains(deviator)))
+            done = due
+        return self._response(found)
+
+    def _response(self, found: Sequence[tuple[AnyPolicy, np.ndarray]]) -> Response:
+        best, gains = found[-1]  # the most trained, unless an earlier one is clearly better
+        for policy, earlier in found[-2::-1]:
+            if _clearly_above(earlier, gains):
+                best, gains = policy, earlier
+        curve = [max(0.0, float(each.mean())) for _, each in found]
+        half, last = found[_CHECKS // 2][1], found[-1][1]
+        rise = curve[-1] - max(curve[: _CHECKS // 2 + 1])
+        rising = (
+            rise > _RISING * curve[-1] and _clearly_above(last, half) and _clearly_above(last, 0)
+        )
+        useless = best is self.table[self.index] or _clearly_above(-gains, 0)
+        return Response(None if useless else best, curve, rising)

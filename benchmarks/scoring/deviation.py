@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks.scoring.best_response import replaced
-from benchmarks.scoring.simulation import Draws, lineup, returns
+from benchmarks.scoring.arena import Arena, Table
+from benchmarks.scoring.lineup import replaced
+from benchmarks.scoring.trial import rough_players
 from nash_agents.common.runtime import choose_seed, one_thread
 from nash_agents.common.validation import whole_number
-from trading_env import Policies, market_of
+from trading_env import Policies
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,10 @@ def deviation_test(
     agent: str | None = None,
 ) -> DeviationTest:
     """Swap `agent` (by default the first) between two policies, both ways round."""
-    market = market_of(env)
-    p, trader = market.parameters, market.parameters.index_of(agent)
+    arena = Arena(env, with_luck=True)
+    trader = arena.index_of(agent)
     repeats, episodes = whole_number("repeats", repeats, 2), whole_number("episodes", episodes, 1)
-    all_a, all_b = lineup(market, a), lineup(market, b)
+    all_a, all_b = _checked(arena, a), _checked(arena, b)
     tables = (
         all_b,
         replaced(all_b, trader, all_a[trader]),
@@ -82,9 +83,8 @@ def deviation_test(
     rng, means = np.random.default_rng([choose_seed(seed), 3]), np.zeros((4, repeats))
     with one_thread():
         for repeat in range(repeats):
-            for draws in Draws.batches(p, episodes, rng):
-                earned = [returns(p, table, draws, with_luck=True)[trader] for table in tables]
-                means[:, repeat] += np.sum(earned, axis=1) / episodes
+            batches = list(arena.batches(episodes, rng))
+            means[:, repeat] = [arena.returns(t, batches)[:, trader].mean() for t in tables]
     return DeviationTest(Deviation.of(*means[:2]), Deviation.of(*means[2:]))
 
 
@@ -92,14 +92,21 @@ def cross_play(
     env: Any, policies: Mapping[str, Policies], seed: int | None = 0, *, episodes: int = 10_000
 ) -> dict[str, dict[str, float]]:
     """`table[row][column]`: the first trader's mean return on `row` among rivals on `column`."""
-    market = market_of(env)
-    p, tables = market.parameters, {name: lineup(market, each) for name, each in policies.items()}
-    episodes = whole_number("episodes", episodes, 1)
-    result = {row: dict.fromkeys(tables, 0.0) for row in tables}
+    arena, episodes = Arena(env), whole_number("episodes", episodes, 1)
+    tables = {name: _checked(arena, each) for name, each in policies.items()}
+    batches = list(arena.batches(episodes, np.random.default_rng([choose_seed(seed), 4])))
+
+    def earned(own: Table, rivals: Table) -> float:
+        return float(arena.returns(replaced(rivals, 0, own[0]), batches)[:, 0].mean())
+
     with one_thread():
-        for draws in Draws.batches(p, episodes, np.random.default_rng([choose_seed(seed), 4])):
-            for row, own in tables.items():
-                for column, rivals in tables.items():
-                    earned = returns(p, replaced(rivals, 0, own[0]), draws)[0]
-                    result[row][column] += float(earned.sum()) / episodes
-    return result
+        return {
+            row: {column: earned(own, rivals) for column, rivals in tables.items()}
+            for row, own in tables.items()
+        }
+
+
+def _checked(arena: Arena, policies: Policies) -> Table:
+    table = arena.table(policies)
+    rough_players(arena, table)
+    return table

@@ -5,16 +5,18 @@ Scoring may use the model. These episodes are not counted as any learner's times
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from benchmarks.scoring.lineup import Lineup, Player
+from nash_agents.games.paired import Begin, Episodes
 from trading_env import AnyPolicy, MarketParameters, Policies, TradingEnv, begin
 from trading_env.market.draws import Draws
 from trading_env.market.dynamics import Dynamics, State
-from trading_env.policies.checks import act, assign, sharing
+from trading_env.policies.checks import act, assign
 
 
 def lineup(market: TradingEnv, policies: Policies) -> list[Any]:
@@ -26,15 +28,21 @@ def lineup(market: TradingEnv, policies: Policies) -> list[Any]:
     return [converted[id(policy)] for policy in given]
 
 
+def traders(p: MarketParameters) -> list[Player]:
+    """The traders, with their spaces in market units."""
+    spaces = (p.observation_size,), np.float32, (1,), (-p.max_rate,), (p.max_rate,)
+    return [Player(name, *spaces) for name in p.agents]
+
+
 @dataclass(frozen=True)
 class Step:
     """One step of a batch of episodes. Per-trader arrays are `[traders, markets, ...]`."""
 
     observations: np.ndarray
-    wanted: np.ndarray  # the rates before clipping
+    rates: np.ndarray
     state: State  # after the step
     rewards: np.ndarray
-    luck: np.ndarray  # the part of the rewards that is this step's price shock; its mean is zero
+    luck: np.ndarray  # the part of the rewards that is this step's shocks; its mean is zero
 
 
 def observe(dynamics: Dynamics, state: State) -> np.ndarray:
@@ -46,47 +54,47 @@ def observe(dynamics: Dynamics, state: State) -> np.ndarray:
     return observations
 
 
-class Lineup:
-    """Every trader's policy, begun for one batch of episodes. Shared policies are called once."""
-
-    def __init__(self, policies: Sequence[AnyPolicy], n_markets: int) -> None:
-        self._plays = [
-            (traders, begin(policies[traders[0]], len(traders) * n_markets))
-            for traders in sharing(policies)
-        ]
-
-    def __call__(self, observations: np.ndarray) -> np.ndarray:
-        """Each trader's rates on its part of `[traders, ..., features]`."""
-        rates = np.empty(observations.shape[:-1])
-        for traders, play in self._plays:
-            seen: Any = observations[traders]
-            actions = act(play, seen.reshape(-1, seen.shape[-1]), f"trader_{traders[0]}")
-            rates[traders] = actions.reshape(seen.shape[:-1])
-        return rates
-
-
-def decide(policies: Sequence[AnyPolicy], observations: np.ndarray) -> np.ndarray:
-    """The rates of policies without memory, on `[traders, ..., features]`."""
-    return Lineup(policies, observations[0, ..., 0].size)(observations)
+def _steps(
+    p: MarketParameters, decide: Callable[[np.ndarray], np.ndarray], draws: Draws
+) -> Iterator[Step]:
+    dynamics, state = Dynamics(p), draws.start
+    for shock in draws.shocks:
+        observations = observe(dynamics, state)
+        rates = decide(observations)[..., 0]
+        before, state = state, dynamics.advance(state, rates, shock)
+        rewards = dynamics.reward_parts(before, state, rates).total
+        yield Step(observations, rates, state, rewards, dynamics.luck(before, state, rates, shock))
 
 
 def play(p: MarketParameters, policies: Sequence[AnyPolicy], draws: Draws) -> Iterator[Step]:
-    dynamics, state = Dynamics(p), draws.start
-    traders = Lineup(policies, len(state.price))
-    for shock in draws.shocks:
-        observations = observe(dynamics, state)
-        wanted = traders(observations)
-        rates = wanted.clip(-p.max_rate, p.max_rate)
-        before, state = state, dynamics.advance(state, rates, shock)
-        rewards = dynamics.reward_parts(before, state, rates).total
-        yield Step(observations, wanted, state, rewards, dynamics.luck(before, state, rates, shock))
+    return _steps(p, Lineup(traders(p), policies, len(draws.start.price)), draws)
 
 
-def returns(
-    p: MarketParameters, policies: Sequence[AnyPolicy], draws: Draws, with_luck: bool = False
-) -> np.ndarray:
+def decide(policies: Sequence[AnyPolicy], observations: np.ndarray) -> np.ndarray:
+    """The rates of policies without memory, on `[traders, markets, features]`."""
+    pairs = enumerate(zip(policies, observations, strict=True))
+    return np.array([act(begin(x, len(seen)), seen, f"trader_{i}") for i, (x, seen) in pairs])
+
+
+def returns(p: MarketParameters, policies: Sequence[AnyPolicy], draws: Draws) -> np.ndarray:
     """Episode returns, `[traders, markets]`. Leaving luck out keeps the mean and cuts the noise."""
-    total = np.zeros_like(draws.start.inventory)
-    for step in play(p, policies, draws):
-        total += step.rewards if with_luck else step.rewards - step.luck
-    return total
+    return np.sum([step.rewards - step.luck for step in play(p, policies, draws)], axis=0)
+
+
+@dataclass(frozen=True)
+class MarketReplayer:
+    """The bare market as a `Replayer`, with all plays of an episode in one batch."""
+
+    parameters: MarketParameters
+    with_luck: bool = False
+
+    def play(self, begin: Begin, seed: int, episodes: int, plays: int = 1) -> Episodes:
+        p, actor = self.parameters, begin(slice(0, episodes * plays))
+        draws = Draws.sample(p, episodes, np.random.default_rng(seed))
+        draws = draws.map(lambda values: np.tile(values, plays))
+        steps = list(_steps(p, lambda seen: actor(seen.swapaxes(0, 1)).swapaxes(0, 1), draws))
+        observations = np.stack([step.observations for step in steps])
+        rates = np.stack([step.rates for step in steps])[..., None]
+        rewards = np.stack([s.rewards if self.with_luck else s.rewards - s.luck for s in steps])
+        columns = observations, rates, rewards, np.ones(rewards.shape, bool)
+        return Episodes(*(column.swapaxes(1, 2) for column in columns))

@@ -7,7 +7,7 @@ import platform
 from collections.abc import Callable, Iterator, Sequence
 
 from benchmarks.common.display import say, show_table
-from benchmarks.studies import envs, learners
+from benchmarks.studies import calibration, envs, learners, scorer
 from nash_agents.common.runtime import one_thread
 from nash_agents.common.storage import versions
 from nash_agents.common.validation import suggest
@@ -20,6 +20,9 @@ def run(chosen: Sequence[str], long: bool, seeds: int) -> None:
     parts: dict[str, Callable[[], Iterator[list[str]]]] = {
         "envs": envs.step_rates,
         "scaling": envs.scaling,
+        "scorer": scorer.accuracy,
+        "reading": calibration.reading,
+        "coverage": calibration.coverage,
         "accuracy": lambda: learners.accuracy(seeds),
         "cost": learners.cost,
         "games": learners.games,

@@ -64,6 +64,13 @@ class Cournot(_Game):
                 made[firm] = np.clip((self.demand - cost - rivals) / 2, 0, self.capacity)
         return made
 
+    def gain(self, quantities: Sequence[float]) -> float:
+        """What a firm gains by its best reply to these quantities, as a mean over firms."""
+        made = np.array(quantities, float)
+        margin = self.demand - self.costs - (made.sum() - made)
+        best = np.clip(margin / 2, 0, self.capacity)
+        return float(np.mean(best * (margin - best) - made * (margin - made)))
+
     def error(self, policies: Mapping[str, Policy]) -> float:
         """The relative RMS distance of the policies' quantities from the equilibrium's."""
         made = np.concatenate([policies[a](np.ones((1, 1)))[0] for a in self.possible_agents])
@@ -132,6 +139,32 @@ class LinearQuadratic(_Game):
             loop = np.vstack([np.eye(n), gains[-1]])
             values = loop.T @ forms @ loop
         return gains[::-1][: self.steps]
+
+    def policies(self, gains: Sequence[np.ndarray]) -> dict[str, Policy]:
+        """u = K·x, for a matrix K at each step of a game without a discount."""
+        n, table = self._size, np.array(gains)
+
+        def policy(own: slice) -> Policy:
+            rows = table[:, own.start - n : own.stop - n]
+            return lambda seen: np.einsum("iux,ix->iu", rows[seen[:, n].astype(int)], seen[:, :n])
+
+        return dict(zip(self.possible_agents, map(policy, self._own), strict=True))
+
+    def gain(self, gains: Sequence[np.ndarray]) -> float:
+        """What a player gains by its best reply to those policies, as a mean over players."""
+
+        def cost(player: int, replying: bool) -> float:
+            value, noise, own = np.zeros((self._size, self._size)), 0.0, self._own[player]
+            for gain in gains[::-1]:
+                form = self._costs[player] + self._move.T @ value @ self._move
+                loop = np.vstack([np.eye(self._size), gain])
+                if replying:
+                    loop[own] = 0
+                    loop[own] = -np.linalg.solve(form[own, own], form[own] @ loop)
+                value, noise = loop.T @ form @ loop, noise + 0.1**2 * np.trace(value)
+            return np.trace(value) + noise
+
+        return float(np.mean([cost(i, False) - cost(i, True) for i in range(len(self._own))]))
 
     def error(self, policies: Mapping[str, Policy]) -> float:
         """The policies' relative RMS distance from the equilibrium, on the states it visits."""

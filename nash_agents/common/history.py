@@ -161,18 +161,19 @@ class HistoryNetwork(nn.Module):
     def begin(self) -> Recall:
         return Recall(int(self.whitening.recent), self._action_size)
 
-    def _rule(self, step: int) -> int:
+    def rule(self, step: int) -> int:
+        """The number of the linear rule, and of the whitening, that serves `step`."""
         return min(step * self._count // self._steps, self._count - 1)
 
     def inputs(self, recall: Recall, observations: torch.Tensor) -> torch.Tensor:
         """Float32 `[rows, inputs]` at the step that `recall` has reached."""
-        rule, w = self._rule(recall.step), self.whitening
+        rule, w = self.rule(recall.step), self.whitening
         centered = recall.row(observations.double()) - w.center[rule]
         return torch.addmm(w.offset[rule], centered, w.matrix[rule]).float()
 
     def forward(self, inputs: torch.Tensor, step: int) -> torch.Tensor:
         """`[rows, outputs]`, for inputs that all come from one step."""
-        first, size = self._outputs * self._rule(step), self._outputs
+        first, size = self._outputs * self.rule(step), self._outputs
         weight, bias = (
             self.rules.weight.narrow(1, first, size),
             self.rules.bias.narrow(0, first, size),
@@ -189,7 +190,7 @@ class HistoryNetwork(nn.Module):
 
     def over_episodes(self, inputs: torch.Tensor) -> torch.Tensor:
         """`forward` for every step of `[steps, rows, inputs]` at once."""
-        rules = [self._rule(step) for step in range(len(inputs))]
+        rules = [self.rule(step) for step in range(len(inputs))]
         weight = self.rules.weight.view(-1, self._count, self._outputs).transpose(0, 1)[rules]
         bias = self.rules.bias.view(self._count, 1, -1)[rules]
         smooth = self.smooth.forward(inputs.flatten(0, 1)).view(*inputs.shape[:2], -1)

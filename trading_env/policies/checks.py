@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,7 +13,14 @@ from trading_env.policies.kinds import AnyPolicy, Policies, Policy, PolicyError,
 
 def act(policy: Policy, observations: np.ndarray, owner: str) -> np.ndarray:
     """Call the policy of `owner` on `[batch, features]`, and return checked actions `[batch]`."""
-    output = policy(observations)
+    return checked_actions(policy, observations, owner, (1,))[:, 0]
+
+
+def checked_actions(
+    policy: Policy, observations: np.ndarray, owner: object, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The policy's actions, each of `shape` or flat, as `[batch, size of shape]`."""
+    output, flat = policy(observations), (len(observations), math.prod(shape))
     try:
         actions = np.asarray(output)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -21,14 +29,14 @@ def act(policy: Policy, observations: np.ndarray, owner: str) -> np.ndarray:
         raise PolicyError(
             f"The policy of {owner} returned {output!r:.60}, not an array of numbers."
         )
-    if actions.shape != (len(observations), 1):
+    if actions.shape not in ((len(observations), *shape), flat):
         raise PolicyError(
             f"The policy of {owner} returned shape {actions.shape} for observations of shape "
-            f"{observations.shape}; expected {(len(observations), 1)}."
+            f"{observations.shape}; expected {(len(observations), *shape)}."
         )
     if not np.isfinite(actions).all():
         raise PolicyError(f"The policy of {owner} returned NaN or an infinite action.")
-    return actions[:, 0]
+    return actions.reshape(flat)
 
 
 def assign(policies: Policies, agents: Sequence[str], needed: Sequence[str]) -> list[AnyPolicy]:

@@ -1,0 +1,122 @@
+"""Trying policies out before they are scored: are they usable, random, or made of steps?
+
+A search calls a policy on rows and in an order of its own choosing. A callable that counts its
+calls, or mixes its rows, would get a meaningless score, so it is refused.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks.scoring.arena import Arena, Table
+from benchmarks.scoring.lineup import Player, alike
+from trading_env import AnyPolicy, Policies, PolicyError, begin, has_memory
+
+_EPISODES, _ROWS, _STEPS = 32, 256, 100
+_ROUNDING = 1e-3  # of the actions' size; it may vary with a row's place in its batch
+_CERTAIN = 6.0  # standard errors, which chance exceeds less than once in 10⁷ times
+_USE_BEGIN = (
+    "A plain callable may be random, but each action must follow from its own row alone. For a "
+    "policy with memory, give it a method begin(batch) that returns a fresh callable for that many "
+    "episodes, or use trading_env.from_history or baselines.from_sb3."
+)
+
+
+def try_policies(env: Any, policies: Policies) -> None:
+    """Play a few episodes of `env`, and raise `PolicyError` if a policy cannot be scored."""
+    arena = Arena(env)
+    rough_players(arena, arena.table(policies))
+
+
+def rough_players(arena: Arena, table: Table) -> set[int]:
+    """Check every policy, and return the players whose policy is random or made of steps."""
+    rng, rough = np.random.default_rng(0), set()
+    played = arena.play(table, 0, max(2, min(_EPISODES, _ROWS // len(table))))
+    for members in alike(arena.players, table):
+        player, policy = arena.players[members[0]], table[members[0]]
+        seen = np.concatenate([played.observations[:_STEPS, :, each] for each in members], 1)
+        seen = seen[:, np.arange(_ROWS) % seen.shape[1]]
+        if _is_random(player, policy, seen, rng) or _has_steps(player, policy, seen, rng):
+            rough.update(members)
+    return rough
+
+
+def _is_random(player: Player, policy: AnyPolicy, seen: np.ndarray, rng: Any) -> bool:
+    """Also raises if calls that should be independent are not.
+
+    Each test sums terms that are as likely negative as positive for a well-behaved policy.
+    """
+    memory = has_memory(policy)
+    fault = f"The policy of {player.name} " + (
+        "has callables from begin(batch) that disturb each other. Each must keep its own state."
+        if memory
+        else f"keeps state between calls, or lets one row affect another. {_USE_BEGIN}"
+    )
+    order, rows = rng.permutation(len(seen)), rng.permutation(_ROWS)
+    try:
+        orderly = [player.replay(policy, seen) for _ in range(4)]
+        disturbed = [
+            _interleaved(player, policy, seen)
+            if memory
+            else _shuffled(player, policy, seen, order, rows)
+            for _ in range(2)
+        ]
+    except Exception as error:  # it has just played these very observations without one
+        raise PolicyError(f"{fault} Called again, it raised {error!r:.200}.") from error
+    size = np.sqrt(np.mean(orderly[0] ** 2))
+
+    def gap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.where(abs(one - other) > _ROUNDING * size, one - other, 0)
+
+    (a, b, *_), (c, d) = orderly, disturbed
+    if _beyond_chance(abs(gap(a, c)) + abs(gap(b, d)) - abs(gap(a, b)) - abs(gap(c, d))):
+        raise PolicyError(fault)
+    noises = [gap(a, other) for other in orderly[1:]]
+    if any(map(_beyond_chance, noises)):
+        raise PolicyError(
+            f"The policy of {player.name} keeps state from one episode to the next, or gives all "
+            "rows the same random draw. Each row is a separate episode, and needs its own."
+            + ("" if memory else f" {_USE_BEGIN}")
+        )
+    if not memory and _beyond_chance(noises[0][1:] * noises[0][:-1]):
+        raise PolicyError(fault)
+    return any(noise.any() for noise in noises)
+
+
+def _shuffled(
+    player: Player, policy: Any, seen: np.ndarray, order: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    actions = np.empty((len(seen), _ROWS, player.action_size))
+    for step in order:
+        for part in np.array_split(rows, 2):
+            actions[step, part] = player.act(policy, seen[step, part])
+    return actions
+
+
+def _interleaved(player: Player, policy: AnyPolicy, seen: np.ndarray) -> np.ndarray:
+    play, other, actions = begin(policy, _ROWS), begin(policy, _ROWS), []
+    for observations in seen:
+        player.act(other, observations[::-1])
+        actions.append(player.act(play, observations))
+    return np.array(actions)
+
+
+def _beyond_chance(terms: np.ndarray) -> bool:
+    """Whether signs `[steps, rows, action]` lean one way at some step, in some action."""
+    signs = np.sign(terms)
+    return bool((signs.sum(1) ** 2 > _CERTAIN**2 * abs(signs).sum(1)).any())
+
+
+def _has_steps(player: Player, policy: AnyPolicy, seen: np.ndarray, rng: Any) -> bool:
+    """Whether most actions that answer a large change of the observations ignore a small one."""
+    if np.dtype(player.observation_type).kind != "f":
+        return False
+    before = player.replay(policy, seen)
+    change = seen.std(1, np.float64, keepdims=True) * rng.standard_normal(seen.shape)
+    try:
+        small, large = (player.replay(policy, seen + x * change) != before for x in (0.003, 0.3))
+    except Exception:  # a policy need not accept observations that the game never gives
+        return False
+    return bool(small.mean() < 0.5 * large.mean())

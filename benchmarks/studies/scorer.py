@@ -1,0 +1,119 @@
+"""How much of a known exact gain the scorer finds."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from pettingzoo.utils import BaseParallelWrapper
+
+import baselines
+from baselines.exact.gain import exact_gain
+from benchmarks.scoring.deviation import cross_play
+from benchmarks.scoring.score import exploitability
+from benchmarks.studies.reference_games import Cournot, LinearQuadratic
+from trading_env import AnyPolicy, Policy, TradingEnv, begin, from_history
+
+_GRID = 1.0  # of the rates that a step-shaped policy rounds to
+
+
+class Case(NamedTuple):
+    """`truth` is the exact gain of `agent`, or the mean over players if that is None."""
+
+    env: Any
+    policies: Any
+    truth: float
+    agent: str | None = None
+
+
+class Unseeded(BaseParallelWrapper):
+    """An env that ignores the seeds it is given. It draws its own, so the study repeats."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._seeds = np.random.default_rng(0)
+
+    def reset(self, seed: int | None = None, options: Any = None) -> Any:
+        return self.env.reset(seed=int(self._seeds.integers(2**31)))
+
+
+class Changed:
+    """A policy with memory, with `change` applied to its actions."""
+
+    def __init__(self, policy: AnyPolicy, change: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._policy, self._change = policy, change
+
+    def begin(self, batch: int) -> Policy:
+        play = begin(self._policy, batch)
+        return lambda seen: self._change(play(seen))
+
+
+def market_cases() -> dict[str, Case]:
+    public, hidden = TradingEnv("linear"), TradingEnv("noisy-linear")
+    exact: Any = baselines.exact_equilibrium(public).policy()
+    remembering, rng = baselines.exact_equilibrium(hidden).policy(), np.random.default_rng(0)
+
+    def linear(env: TradingEnv, policy: AnyPolicy) -> Case:
+        return Case(env, policy, exact_gain(env, policy).gain)
+
+    def noisy(size: float) -> Case:
+        truth = exact_gain(public, exact, action_noise=size).gain
+        return Case(public, lambda x: exact(x) + rng.normal(0, size, (len(x), 1)), truth)
+
+    def rounded(seen: np.ndarray) -> np.ndarray:
+        return _GRID * np.round(exact(seen) / _GRID)
+
+    def lagging(past: np.ndarray) -> np.ndarray:
+        return 0.8 * exact(past[:, -1]) + 0.2 * exact(past[:, max(0, past.shape[1] - 2)])
+
+    # Among exact rivals the best response is the exact policy, so the gain is what rounding loses.
+    earned = cross_play(public, {"rounded": rounded, "exact": exact}, episodes=200_000)
+    loss = earned["exact"]["exact"] - earned["rounded"]["exact"]
+    one_rounded = dict.fromkeys(public.possible_agents, exact) | {"trader_0": rounded}
+    return {
+        "linear, TWAP": linear(public, baselines.twap(public)),
+        "linear, exact × 0.9": linear(public, lambda seen: 0.9 * exact(seen)),
+        "linear, exact + 0.3": linear(public, lambda seen: exact(seen) + 0.3),
+        "linear, exact + N(0, 1)": noisy(1.0),
+        "linear, exact + N(0, 0.3²)": noisy(0.3),
+        "linear, one trader rounds exact": Case(public, one_rounded, loss, "trader_0"),
+        "linear, exact with a lag": linear(public, from_history(lagging)),
+        "noisy-linear, TWAP": linear(hidden, baselines.twap(hidden)),
+        "noisy-linear, exact × 0.8": linear(hidden, Changed(remembering, lambda x: 0.8 * x)),
+        "noisy-linear, exact × 1.2": linear(hidden, Changed(remembering, lambda x: 1.2 * x)),
+    }
+
+
+def played_cases() -> dict[str, Case]:
+    market, cournot, quadratic = market_cases(), Cournot(), LinearQuadratic(0)
+    chosen = ("linear, TWAP", "linear, exact + N(0, 1)", "noisy-linear, exact × 0.8")
+    cases = {
+        f"wrapped {name}": market[name]._replace(env=BaseParallelWrapper(market[name].env))
+        for name in chosen
+    }
+    gains = [0.5 * gain for gain in quadratic.equilibrium()]
+    halved = Case(quadratic, quadratic.policies(gains), quadratic.gain(gains))
+    return cases | {
+        "Cournot, all make 1": Case(cournot, lambda x: np.ones((len(x), 1)), cournot.gain([1] * 3)),
+        "linear-quadratic, exact × 0.5": halved,
+        "the same, ignoring seeds": halved._replace(env=Unseeded(quadratic)),
+    }
+
+
+def measured(cases: dict[str, Case], effort: float = 1.0) -> Iterator[list[str]]:
+    yield ["case", "search", "exact gain", "found", "stderr", "share", "CPU seconds"]
+    for name, (env, policies, truth, agent) in cases.items():
+        start = time.process_time()
+        score = exploitability(env, policies, effort=effort)
+        gain, error = (
+            (score.gains[agent], score.stderrs[agent]) if agent else (score.gain, score.stderr)
+        )
+        figures = f"{truth:.4f}", f"{gain:.4f}", f"{error:.4f}", f"{gain / truth:.1%}"
+        yield [name, score.search, *figures, f"{time.process_time() - start:.0f}"]
+
+
+def accuracy() -> Iterator[list[str]]:
+    """Default effort, seed 0."""
+    return measured(market_cases() | played_cases())
