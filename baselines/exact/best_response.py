@@ -21,6 +21,7 @@ from baselines.common.errors import NotApplicableError
 from baselines.exact.history_rule import HistoryRule
 from baselines.exact.linear_market import (
     GAP,
+    SIGNAL,
     TRANSIENT,
     LinearMarket,
     NoEquilibriumError,
@@ -104,6 +105,8 @@ class Episode:
             now = seen[:, step]
             now[:, PRICE], now[:, IMPACT] = state[GAP], state[TRANSIENT]
             now[:, ORDER_FLOW], now[:, INVENTORY] = flow, held
+            if p.price_model.n_observed:
+                now[:, -1] = state[SIGNAL]
             if p.information == "public":
                 others = (in_group * counts) @ held - in_group.T[..., None] * held[:, None]
                 now[:, INVENTORY + 1 : INVENTORY + 1 + len(p.groups)] = others

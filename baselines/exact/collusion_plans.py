@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from baselines.exact.linear_game import OWN
+from baselines.exact.factors import market_state
+from baselines.exact.linear_market import ONE, state_size
 from trading_env import MarketParameters
-from trading_env.market.dynamics import IMPACT, INVENTORY, PRICE, TIME
+from trading_env.market.dynamics import INVENTORY, TIME
 
 _STARTS = 12
 
@@ -26,7 +27,7 @@ class PlanPolicy:
     Attributes:
         plans: `[plans, steps, groups]`, the rate of each member of a group.
         promises: `[steps, plans, entries]`; a plan's remaining total return is this · z, up to a
-            term common to all plans, where z = [1, S − θ, Y, each group's total inventory].
+            term common to all plans, where z = [the market's state, each group's total inventory].
         unwind: `[steps]`, the rate per unit of a trader's distance from its group's mean.
     """
 
@@ -39,12 +40,13 @@ class PlanPolicy:
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         p, seen = self.parameters, np.asarray(observations, np.float64)
         step = np.clip(np.rint(seen[:, TIME] / p.dt).astype(int), 0, p.n_steps - 1)
-        z = np.zeros((len(seen), OWN + len(p.groups)))
-        z[:, 0], z[:, 1], z[:, 2] = 1, seen[:, PRICE] - p.mean_price, seen[:, IMPACT]
-        z[:, OWN : OWN + seen.shape[1] - INVENTORY - 1] = seen[:, INVENTORY + 1 :]
-        z[:, OWN + self.group] += seen[:, INVENTORY]
+        own = state_size(p)
+        z = np.hstack([market_state(p, seen), np.zeros((len(seen), len(p.groups)))])
+        if p.information == "public":
+            z[:, own:] = seen[:, INVENTORY + 1 : INVENTORY + 1 + len(p.groups)]
+        z[:, own + self.group] += seen[:, INVENTORY]
         best = np.einsum("ipe,ie->ip", self.promises[step], z).argmax(1)
-        distance = seen[:, INVENTORY] - z[:, OWN + self.group] / len(p.groups[self.group])
+        distance = seen[:, INVENTORY] - z[:, own + self.group] / len(p.groups[self.group])
         planned = self.plans[best, step, self.group]
         # A group at the limit has no room to trade among itself.
         room = p.max_rate - abs(planned)
@@ -65,7 +67,7 @@ def search_plans(
     most = p.max_rate * counts
 
     def loss(shares: np.ndarray) -> tuple[float, np.ndarray]:
-        path, z = [], np.r_[1, 0, 0, counts * means]
+        path, z = [], np.r_[np.eye(state_size(p))[ONE], counts * means]
         for rates in shares.reshape(p.n_steps, -1) * most:
             path.append(np.r_[z, rates])
             z = move @ path[-1]

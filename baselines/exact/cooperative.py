@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from baselines.exact.collusion_plans import PlanPolicy, search_plans
-from baselines.exact.linear_game import OTHERS, OWN, Viewpoint
-from baselines.exact.linear_market import GAP
+from baselines.exact.factors import tracking
+from baselines.exact.linear_game import Viewpoint
+from baselines.exact.linear_market import GAP, state_size
 from baselines.exact.riccati import solvable_market
 from baselines.exact.solution import LinearSolution, Solution
-from trading_env import MarketParameters, Policy
+from trading_env import AnyPolicy, MarketParameters, begin
 from trading_env.market.draws import Draws
 from trading_env.market.dynamics import Dynamics
 
@@ -30,7 +31,7 @@ def cooperative_optimum(env: Any) -> Solution:
     p = market.parameters
     counts = np.array([len(members) for members in p.groups], float)
     move, rewards, unwind = _split(p, counts)
-    size, groups = len(move), np.arange(len(counts))
+    size, own, groups = len(move), state_size(p), np.arange(len(counts))
     value, rates = np.zeros((size, size)), np.empty((p.n_steps, len(counts), size + 1))
     for step in reversed(range(p.n_steps)):
         form = rewards[step] + move.T @ value @ move
@@ -41,16 +42,16 @@ def cooperative_optimum(env: Any) -> Solution:
                 stacklevel=2,
             )
             found = search_plans(p, move, rewards)
-            policies: list[Policy] = [
-                PlanPolicy(p, g, *found, unwind[:, g]) for g in groups.tolist()
+            policies: list[AnyPolicy] = [
+                tracking(p, PlanPolicy(p, g, *found, unwind[:, g])) for g in groups.tolist()
             ]
             return Solution(market, policies, _simulated_values(p, policies))
         total_rates = -np.linalg.solve(form[size:, size:], form[size:, :size])
         value = form[:size, :size] + form[:size, size:] @ total_rates
         common = total_rates / counts[:, None]
-        common[groups, OWN + groups] -= unwind[step] / counts
-        rates[step] = np.insert(common, OWN, common[groups, OWN + groups] + unwind[step], axis=1)
-    rates[:, groups, OTHERS + groups] *= counts > 1
+        common[groups, own + groups] -= unwind[step] / counts
+        rates[step] = np.insert(common, own, common[groups, own + groups] + unwind[step], axis=1)
+    rates[:, groups, own + 1 + groups] *= counts > 1
     return LinearSolution(market, rates)
 
 
@@ -58,12 +59,12 @@ def _split(
     p: MarketParameters, counts: np.ndarray
 ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
     """The totals' step and rewards, as `search_plans` takes them, and the distances' rates."""
-    view, first = Viewpoint(p, 0), [members[0] for members in p.groups]
-    move = np.delete(np.delete(view.transition, OWN, 0), [OWN, view.size], 1)
+    view, own, first = Viewpoint(p, 0), state_size(p), [members[0] for members in p.groups]
+    move = np.delete(np.delete(view.transition, own, 0), [own, view.size], 1)
     cost, urgency, penalty = (
         p.per_trader(name)[first] for name in ("transaction_cost", "urgency", "terminal_penalty")
     )
-    held, change = move[OWN:], move[GAP] - np.eye(move.shape[1])[GAP]
+    held, change = move[own:], move[GAP] - np.eye(move.shape[1])[GAP]
     trading = np.diag(np.r_[np.zeros(len(move)), cost * p.dt / counts])
     rewards, unwind, later = [], np.zeros((p.n_steps, len(counts))), np.zeros(len(counts))
     for step in reversed(range(p.n_steps)):
@@ -76,16 +77,17 @@ def _split(
     return move, rewards[::-1], unwind
 
 
-def _simulated_values(p: MarketParameters, policies: list[Policy]) -> list[float]:
+def _simulated_values(p: MarketParameters, policies: list[AnyPolicy]) -> list[float]:
     """Each group's mean return over a fixed sample of episodes."""
     rng, dynamics = np.random.default_rng(0), Dynamics(p)
     episodes = max(20, 1_000_000 // (p.n_agents * p.n_steps))
     draws = Draws.sample(p, episodes, rng)
     state, (totals, rates) = draws.start, np.zeros((2, p.n_agents, episodes))
+    plays = [begin(x, len(g) * episodes) for x, g in zip(policies, p.groups, strict=True)]
     for shock in draws.shocks:
         seen = np.stack(np.broadcast_arrays(*dynamics.columns(state)), -1)
-        for members, policy in zip(map(list, p.groups), policies, strict=True):
-            rates[members] = policy(np.concatenate(seen[members])).reshape(len(members), episodes)
+        for members, play in zip(map(list, p.groups), plays, strict=True):
+            rates[members] = play(np.concatenate(seen[members])).reshape(len(members), episodes)
         before, state = state, dynamics.advance(state, rates, shock)
         totals += dynamics.reward_parts(before, state, rates).total
     return [float(totals[list(members)].mean()) for members in p.groups]

@@ -13,7 +13,8 @@ from baselines.exact.best_response import Episode, Team, check_size
 from baselines.exact.history_rule import read_rule
 from baselines.exact.linear_market import (
     bare_market,
-    nonlinear_parts,
+    nonlinear_impact,
+    require_linear_models,
     warn_if_limited,
 )
 from trading_env import AnyPolicy, Policies
@@ -41,8 +42,8 @@ class ExactGain:
 def exact_gain(env: Any, policies: Policies, *, action_noise: float = 0.0) -> ExactGain:
     """Score one linear policy for all traders, or `{agent: policy}`, without sampling or search.
 
-    Policies are black boxes in the env's units, with or without memory. Inventories may be hidden
-    or public. `max_rate` is ignored, with a warning if it would bind.
+    Policies are black boxes in the env's units, with or without memory. Inventories and any
+    signal may be hidden or public. `max_rate` is ignored, with a warning if it would bind.
 
     Args:
         action_noise: score the policies as if independent normal noise of this standard deviation,
@@ -54,7 +55,8 @@ def exact_gain(env: Any, policies: Policies, *, action_noise: float = 0.0) -> Ex
     """
     market = bare_market(env, "The exact gain")
     p, agents = market.parameters, market.possible_agents
-    if reasons := nonlinear_parts(p):
+    require_linear_models(p, "The exact gain", hidden_signal=True)
+    if reasons := nonlinear_impact(p):
         raise NotApplicableError(f"The exact gain does not apply here: {' and '.join(reasons)}.")
     if not isinstance(action_noise, int | float | np.number) or not 0 <= action_noise < math.inf:
         raise ValueError(f"action_noise must be a number, 0 or more; got {action_noise!r}.")

@@ -21,6 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import root
 
+from baselines.exact.factors import market_state
 from baselines.exact.linear_market import GAP, LinearMarket, NoEquilibriumError, step_costs
 from trading_env import MarketParameters, Policy
 from trading_env.market.dynamics import INVENTORY, ORDER_FLOW
@@ -52,7 +53,7 @@ class FilteringPolicy:
 class _Filter:
     def __init__(self, policy: FilteringPolicy, batch: int) -> None:
         p = policy.parameters
-        self._policy, self._market, self._step = policy, LinearMarket(p), 0
+        self._policy, self._step = policy, 0
         self._x = np.zeros((batch, policy.rates.shape[1]))
         self._x[:, _COMMON] = p.per_trader("initial_inventory_mean")[0]
         self._flow = np.zeros(batch)
@@ -68,7 +69,7 @@ class _Filter:
             x[:, _EVIDENCE] += slope * surprise
             x[:, _PRIVATE] += slope * (surprise - own_part)
             x[:, _COMMON] += common * p.dt
-        x[:, :_EVIDENCE], x[:, _OWN] = self._market.read(seen), seen[:, INVENTORY]
+        x[:, :_EVIDENCE], x[:, _OWN] = market_state(p, seen), seen[:, INVENTORY]
         self._flow, self._step = seen[:, ORDER_FLOW], self._step + 1
         return (x @ policy.rates[step])[:, None].astype(np.float32)
 

@@ -3,9 +3,9 @@
 Like traders play alike, so the state has one entry for each group, whatever its size. For a trader
 of a given group it is
 
-    x = [1, S − θ, Y, own inventory, summed inventory of the others in each group],
+    x = [the market's state m, own inventory, summed inventory of the others in each group],
 
-and a linear policy is a row k with ν = k·x.
+where m is [1, S − θ, Y] and any further factors. A linear policy is a row k with ν = k·x.
 """
 
 from __future__ import annotations
@@ -16,20 +16,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.common.errors import NotApplicableError
+from baselines.exact.factors import market_state
 from baselines.exact.linear_market import (
     GAP,
     ONE,
-    TRANSIENT,
     LinearMarket,
     NoEquilibriumError,
     step_costs,
 )
 from trading_env import MarketParameters
-from trading_env.market.dynamics import IMPACT, INVENTORY, PRICE, TIME
+from trading_env.market.dynamics import INVENTORY, TIME
 
 __all__ = ["LinearPolicy", "NoEquilibriumError", "NotApplicableError", "Viewpoint"]
-
-OWN, OTHERS = 3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +40,11 @@ class LinearPolicy:
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         p, seen = self.parameters, np.asarray(observations, np.float64)
         rates = self.rates[np.clip(np.rint(seen[:, TIME] / p.dt).astype(int), 0, p.n_steps - 1)]
+        market = market_state(p, seen)
         # The inventory columns of an observation are in the order of x's.
-        held = seen[:, INVENTORY : INVENTORY + rates.shape[1] - OWN]
-        rate = (
-            rates[:, ONE]
-            + rates[:, GAP] * (seen[:, PRICE] - p.mean_price)
-            + rates[:, TRANSIENT] * seen[:, IMPACT]
-            + np.einsum("ij,ij->i", rates[:, OWN : OWN + held.shape[1]], held)
-        )
+        held = seen[:, INVENTORY : INVENTORY + rates.shape[1] - market.shape[1]]
+        x = np.hstack([market, held])
+        rate = np.einsum("ij,ij->i", rates[:, : x.shape[1]], x)
         return rate[:, None].astype(np.float32)
 
 
@@ -58,6 +53,7 @@ class Viewpoint:
 
     Attributes:
         transition: x' = transition·y, apart from the shocks and the noise traders.
+        own: where in x its own inventory is. The others' follow.
         others: how many of each group are not this trader.
     """
 
@@ -65,19 +61,20 @@ class Viewpoint:
         self.parameters, self.group = p, group
         self.others = np.array([len(members) for members in p.groups], float)
         self.others[group] -= 1
-        self.size = size = OTHERS + len(p.groups)
-        market = LinearMarket(p)
+        self._market = market = LinearMarket(p)
+        self.own = own = market.size
+        self.size = size = own + 1 + len(p.groups)
         self.transition = move = np.eye(size, size + 1 + len(p.groups))
-        move[:OWN, :OWN], move[:OWN, size:] = market.move, market.push[:, None]
-        move[OWN:, size:] = p.dt * np.eye(size - OWN)
+        move[:own, :own], move[:own, size:] = market.move, market.push[:, None]
+        move[own:, size:] = p.dt * np.eye(size - own)
         self._covariance = np.zeros((size, size))
-        self._covariance[:OWN, :OWN] = market.covariance()
+        self._covariance[:own, :own] = market.covariance()
         self._cost, self._holding = step_costs(p, p.groups[group][0])
 
     def action_value(self, step: int, value: np.ndarray) -> np.ndarray:
         """The symmetric H with yᵀHy = the expected reward of `step` plus x'ᵀ·value·x'."""
         move = self.transition
-        held, change = move[OWN], move[GAP] - np.eye(move.shape[1])[GAP]
+        held, change = move[self.own], move[GAP] - np.eye(move.shape[1])[GAP]
         form = np.outer(held, change - self._holding[step] * held) + move.T @ value @ move
         form[self.size, self.size] -= self._cost
         form[ONE, ONE] += np.sum(self._covariance * value)
@@ -85,12 +82,12 @@ class Viewpoint:
 
     def closed_loop(self, rates: np.ndarray) -> np.ndarray:
         """The map from x to y when each group plays its row of `rates`, `[groups, entries]`."""
-        groups = np.arange(len(rates))
+        groups, own, others = np.arange(len(rates)), self.own, self.own + 1
         summed = self.others[:, None] * rates
         # A rival counts this trader among its others, and leaves itself out.
-        summed[:, OWN] = summed[:, OTHERS + self.group]
-        summed[groups, OTHERS + groups] += rates[:, OWN] - rates[groups, OTHERS + groups]
-        summed[:, OTHERS:] *= self.others > 0
+        summed[:, own] = summed[:, others + self.group]
+        summed[groups, others + groups] += rates[:, own] - rates[groups, others + groups]
+        summed[:, others:] *= self.others > 0
         return np.vstack([np.eye(self.size), rates[self.group], summed])
 
     def start(self) -> np.ndarray:
@@ -98,8 +95,8 @@ class Viewpoint:
         p, first = self.parameters, [members[0] for members in self.parameters.groups]
         mean = p.per_trader("initial_inventory_mean")[first]
         variance = p.per_trader("initial_inventory_std")[first] ** 2
-        center = np.r_[1, 0, 0, mean[self.group], self.others * mean]
-        market = 0, p.initial_price_std**2, p.initial_impact_std**2
+        center = np.r_[np.eye(self.own)[ONE], mean[self.group], self.others * mean]
+        market = np.r_[0, (self._market.start[1:] ** 2).sum(1)]
         spread = np.r_[market, variance[self.group], self.others * variance]
         return np.outer(center, center) + np.diag(spread)
 

@@ -11,9 +11,11 @@ import numpy as np
 from baselines.common.errors import NotApplicableError
 from trading_env import MarketParameters, TradingEnv, is_bare_market
 from trading_env.faces.aec import TradingAECEnv
-from trading_env.market.dynamics import IMPACT, PRICE
+from trading_env.market.models.impacts import Exponential, PowerLaw, SumOfExponentials
+from trading_env.market.models.naming import name_of
+from trading_env.market.models.prices import MeanReverting, Signal
 
-ONE, GAP, TRANSIENT = range(3)
+ONE, GAP, TRANSIENT, SIGNAL = range(4)
 
 
 class NoEquilibriumError(ValueError):
@@ -44,8 +46,28 @@ def bare_market(env: Any, what: str) -> TradingEnv:
     )
 
 
-def nonlinear_parts(p: MarketParameters) -> list[str]:
-    """Each reason why the market is not a linear system."""
+def require_linear_models(p: MarketParameters, what: str, hidden_signal: bool = False) -> None:
+    """Refuse a price or impact model that `LinearMarket` does not describe.
+
+    Types must match exactly, since a subclass may replace any formula.
+    """
+    price, impact = p.price_model, p.impact_model
+    if type(price) not in (MeanReverting, Signal):
+        fault = f"its price model is {name_of(price)}"
+    elif type(impact) not in (Exponential, SumOfExponentials, PowerLaw):
+        fault = f"its impact model is {name_of(impact)}"
+    elif type(price) is Signal and not (price.observed or hidden_signal):
+        fault = "its signal is hidden (price_model.observed=False)"
+    else:
+        return
+    raise NotApplicableError(
+        f"{what} does not apply to this market: {fault}. It covers mean-reverting prices, with or "
+        "without a seen signal, and the built-in impact models."
+    )
+
+
+def nonlinear_impact(p: MarketParameters) -> list[str]:
+    """The reason, if there is one, why impact is not linear in the flow."""
     if p.impact_exponent == 1 or not p.transient_impact:
         return []
     shape = "square-root" if p.impact_exponent == 0.5 else "non-linear"
@@ -74,7 +96,9 @@ def step_costs(p: MarketParameters, trader: int) -> tuple[float, np.ndarray]:
 
 
 class LinearMarket:
-    """m' = move·m + push·(total rate) + shocks·ε, for m = [1, S − θ, Y] and standard normal ε.
+    """m' = move·m + push·(total rate) + shocks·ε, for standard normal ε and the market's state
+
+        m = [1, S − θ, Y, the signal if there is one, the impact's factors after the first].
 
     Attributes:
         start: m at the start of an episode is this times [1, standard normals].
@@ -82,22 +106,43 @@ class LinearMarket:
     """
 
     def __init__(self, p: MarketParameters) -> None:
-        self.parameters, self.size = p, 3
-        decay = math.exp(-p.impact_decay * p.dt)
-        self.move = np.diag([1, 1 - p.mean_reversion * p.dt, decay])
-        self.move[GAP, TRANSIENT] = decay - 1
-        self.push = p.dt * np.array(
-            [0, p.permanent_impact + p.transient_impact, p.transient_impact]
+        require_linear_models(p, "An exact solution", hidden_signal=True)
+        self.size = size = state_size(p)
+        keeps, pushes = kernel_of(p)
+        later = np.arange(size + 1 - len(keeps), size)
+        self.move, self.push = np.eye(size), np.zeros(size)
+        self.move[later, later], self.push[later] = keeps[1:], pushes[1:]
+        # The first factor is Y less the others.
+        self.move[TRANSIENT, TRANSIENT], self.move[TRANSIENT, later] = (
+            keeps[0],
+            keeps[1:] - keeps[0],
         )
-        self.shocks = np.array([[0], [p.volatility * math.sqrt(p.dt)], [0]])
-        self.start = np.diag([1, p.initial_price_std, p.initial_impact_std])
+        self.move[GAP] += self.move[TRANSIENT] - np.eye(size)[TRANSIENT]
+        self.move[GAP, GAP] -= p.mean_reversion * p.dt
+        self.push[[GAP, TRANSIENT]] = p.permanent_impact * p.dt + pushes.sum(), pushes.sum()
+        spreads, shocks = (
+            [1, p.initial_price_std, p.initial_impact_std],
+            {GAP: p.volatility * p.dt**0.5},
+        )
+        if isinstance(p.price_model, Signal):
+            self.move[SIGNAL, SIGNAL], shocks[SIGNAL] = p.price_model.transition(p)
+            self.move[GAP, SIGNAL] = p.dt
+            spreads.append(p.price_model.std)
+        self.start = np.eye(size, len(spreads)) * spreads
+        self.shocks = np.eye(size)[:, list(shocks)] * list(shocks.values())
         self.noise_rate = p.noise_flow / math.sqrt(p.dt)
 
     def covariance(self) -> np.ndarray:
         """Of what the shocks and the noise traders add to m in one step."""
         return self.shocks @ self.shocks.T + np.outer(self.push, self.push) * self.noise_rate**2
 
-    def read(self, seen: np.ndarray) -> np.ndarray:
-        """m, `[batch, entries]`, from observations in market units."""
-        gap = seen[:, PRICE] - self.parameters.mean_price
-        return np.stack([np.ones(len(seen)), gap, seen[:, IMPACT]], 1)
+
+def state_size(p: MarketParameters) -> int:
+    """The length of m."""
+    return 2 + isinstance(p.price_model, Signal) + p.impact_model.n_factors
+
+
+def kernel_of(p: MarketParameters) -> np.ndarray:
+    """`[2, factors]`: the share of each impact factor that a step keeps, and the flow's push."""
+    model: Any = p.impact_model
+    return np.array(model.kernel(p))

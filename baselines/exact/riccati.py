@@ -8,12 +8,14 @@ import numpy as np
 
 from baselines.common.errors import NotApplicableError
 from baselines.exact import hidden
-from baselines.exact.linear_game import OTHERS, OWN, Viewpoint
+from baselines.exact.linear_game import Viewpoint
 from baselines.exact.linear_market import (
     NoEquilibriumError,
     bare_market,
     hides_inventories,
-    nonlinear_parts,
+    nonlinear_impact,
+    require_linear_models,
+    state_size,
 )
 from baselines.exact.solution import HiddenSolution, LinearSolution, Solution
 from trading_env import MarketParameters, TradingEnv
@@ -27,7 +29,8 @@ def solvable_market(env: Any, what: str, with_hidden: bool = False) -> TradingEn
     """`env`, or a `NotApplicableError` that says why `what` does not cover it."""
     market = bare_market(env, what)
     p = market.parameters
-    reasons, needs = nonlinear_parts(p), 'information="public", as in the "linear" scenario'
+    require_linear_models(p, what)
+    reasons, needs = nonlinear_impact(p), 'information="public", as in the "linear" scenario'
     if with_hidden:
         needs += ', or else like traders and noise_flow above 0, as in "noisy-linear"'
     if hides_inventories(p):
@@ -93,17 +96,18 @@ def _stage_equilibrium(p: MarketParameters, slopes: np.ndarray, step: int) -> np
     """Solve every trader's first-order condition, `slopes[group]`·y = 0.
 
     In terms of each group's total inventory Q and total rate U, a trader's condition reads
-        market·[1, S − θ, Y] + own·q + totals·Q + curvature·ν + flows·U = 0.
+        market·m + own·q + totals·Q + curvature·ν + flows·U = 0.
     Summed over each group, these fix U; each trader's own then fixes its ν.
     """
     counts = np.array([len(members) for members in p.groups], float)
-    size, groups = OTHERS + len(counts), np.arange(len(counts))
-    totals, flows = slopes[:, OTHERS:size], slopes[:, size + 1 :]
-    own, curvature = slopes[:, OWN] - totals.diagonal(), slopes[:, size] - flows.diagonal()
-    shared = np.hstack([slopes[:, :OWN], totals])
+    mine, others = state_size(p), state_size(p) + 1
+    size, groups = others + len(counts), np.arange(len(counts))
+    totals, flows = slopes[:, others:size], slopes[:, size + 1 :]
+    own, curvature = slopes[:, mine] - totals.diagonal(), slopes[:, size] - flows.diagonal()
+    shared = np.hstack([slopes[:, :mine], totals])
     system = np.diag(curvature) + counts[:, None] * flows
     forcing = counts[:, None] * shared
-    forcing[groups, OWN + groups] += own
+    forcing[groups, mine + groups] += own
     # Rows are measured against the size of their terms, since those may cancel.
     scale = abs(curvature) + counts * abs(flows).sum(1)
     weakest = np.linalg.svd(system / scale[:, None], compute_uv=False)[-1]
@@ -113,6 +117,6 @@ def _stage_equilibrium(p: MarketParameters, slopes: np.ndarray, step: int) -> np
             "form a singular system. A small change to the impacts or costs removes this."
         )
     common = -(shared - flows @ np.linalg.solve(system, forcing)) / curvature[:, None]
-    rates = np.insert(common, OWN, common[groups, OWN + groups] - own / curvature, axis=1)
-    rates[groups, OTHERS + groups] *= counts > 1
+    rates = np.insert(common, mine, common[groups, mine + groups] - own / curvature, axis=1)
+    rates[groups, others + groups] *= counts > 1
     return rates

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from baselines.exact.best_response import Episode, Team
+from baselines.exact.factors import tracking
 from baselines.exact.hidden import FilteringPolicy
 from baselines.exact.history_rule import read_rule
 from baselines.exact.linear_game import LinearPolicy, Viewpoint
@@ -49,15 +50,15 @@ class LinearSolution(Solution):
     """A solution in linear policies, with exact values.
 
     Attributes:
-        rates: `[steps, groups, entries]`: the rate per unit of 1, S − θ, Y, own inventory, and the
-            summed inventory of the others in each group.
+        rates: `[steps, groups, entries]`: the rate per unit of 1, S − θ, Y, any signal, any impact
+            factors after the first, own inventory, and the others' summed inventory by group.
     """
 
     def __init__(self, env: TradingEnv, rates: np.ndarray) -> None:
         p, self.rates = env.parameters, rates
         outcomes = [Viewpoint(p, group).follow(rates) for group in range(len(p.groups))]
         warn_if_limited(p, max(rate for _, rate in outcomes))
-        policies: list[Any] = [LinearPolicy(p, rows) for rows in rates.swapaxes(0, 1)]
+        policies: list[Any] = [tracking(p, LinearPolicy(p, rows)) for rows in rates.swapaxes(0, 1)]
         super().__init__(env, policies, [value for value, _ in outcomes])
 
 
@@ -71,8 +72,8 @@ class HiddenSolution(Solution):
     """
 
     def __init__(self, env: TradingEnv, policy: FilteringPolicy) -> None:
-        p = env.parameters
-        episode = Episode(p, [Team(p.groups[0], read_rule(p, policy, "trader_0"))], 0)
+        p, played = env.parameters, tracking(env.parameters, policy)
+        episode = Episode(p, [Team(p.groups[0], read_rule(p, played, "trader_0"))], 0)
         try:
             kept, (best, _) = episode.conform(), episode.deviate()
         except NoEquilibriumError:
@@ -88,4 +89,4 @@ class HiddenSolution(Solution):
                 f"{self.gain:.2g} against the solver's answer. Raise noise_flow."
             )
         warn_if_limited(p, kept.highest_rate)
-        super().__init__(env, [policy], [kept.value])
+        super().__init__(env, [played], [kept.value])
