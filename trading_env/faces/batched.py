@@ -56,7 +56,7 @@ class BatchedGame:
         return (
             market.observe(order="F").T,
             parts.total.T.copy(),
-            np.full(shape, market.done),
+            np.zeros(shape, bool) if market.running else np.ones(shape, bool),
             np.zeros(shape, bool),
             {key: value.T for key, value in market.info(parts).items()},
         )

@@ -22,7 +22,7 @@ from trading_env.market.dynamics import Dynamics
 from trading_env.market.running import Market, as_numbers
 
 _RULES = {"step", "reset", "state", "observation_space", "action_space"}
-_RULES |= {"_gather", "_observations", "_infos"}
+_RULES |= {"_gather", "_rates", "_observations", "_infos"}
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 

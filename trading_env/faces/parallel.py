@@ -23,13 +23,15 @@ from trading_env.faces.changed_rules import (
     normalized_by_wrapping,
     refuse_batched,
 )
-from trading_env.market.dynamics import RewardParts
-from trading_env.market.running import NO_REWARD, Market, as_numbers
+from trading_env.faces.few_traders import MOST_TRADERS, FewTraders
+from trading_env.market.dynamics import Dynamics, RewardParts
+from trading_env.market.running import INFO_KEYS, NO_REWARD, Market, as_numbers
 from trading_env.market.scenarios import Scenario, market_parameters
 from trading_env.market.units import Units
 from trading_env.names import unknown_name
 
 Infos = dict[str, dict[str, float]]
+_NOTHING_YET = dict.fromkeys(INFO_KEYS, 0.0)
 
 
 class TradingEnv(ParallelEnv):
@@ -43,6 +45,7 @@ class TradingEnv(ParallelEnv):
     """
 
     metadata = {"name": "NashTrading-v0", "is_parallelizable": True, **rendering.METADATA}
+    _few: FewTraders | None = None
 
     def __init__(
         self,
@@ -58,6 +61,9 @@ class TradingEnv(ParallelEnv):
         self._zeros = [0.0] * self.parameters.n_agents
         size = 4 + self.parameters.n_agents + self.parameters.n_factors
         self.state_space = Box(-np.inf, np.inf, (size,), np.float32)
+        # A subclass may override the parts of `step` that this would pass by.
+        if type(self) is TradingEnv and self.parameters.n_agents <= MOST_TRADERS:
+            self._few = FewTraders(self.parameters)
         self._open(normalize, render_mode)
 
     def _open(self, normalize: bool, render_mode: str | None) -> None:
@@ -121,28 +127,38 @@ class TradingEnv(ParallelEnv):
         self.agents = self.possible_agents[:]
         if self.render_mode == "human":
             self.render()
-        return self._observations(), self._infos(NO_REWARD)
+        if self._few is None:
+            return self._observations(), self._infos(NO_REWARD)
+        return self._observations(), {agent: _NOTHING_YET.copy() for agent in self.agents}
 
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, np.ndarray], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         market, agents = self.market, self.possible_agents
-        market.check_running()
-        parts = market.step(self._gather(actions))
-        done = not market.running
-        if done:
+        if not market.running:
+            market.check_running()
+        if self._few is not None and type(market.dynamics) is Dynamics:
+            outcome = self._few.step(market, self._rates(actions))
+        else:
+            parts = market.step(self._gather(actions))
+            no = dict.fromkeys(agents, False)
+            outcome = (
+                self._observations(),
+                dict(zip(agents, parts.total.tolist(), strict=False)),
+                no.copy() if market.running else dict.fromkeys(agents, True),
+                no,
+                self._infos(parts),
+            )
+        if not market.running:
             self.agents = []
         if self.render_mode == "human":
             self.render()
-        return (
-            self._observations(),
-            dict(zip(agents, parts.total.tolist(), strict=False)),
-            dict.fromkeys(agents, done),
-            dict.fromkeys(agents, False),
-            self._infos(parts),
-        )
+        return outcome
 
     def _gather(self, actions: Mapping[str, Any]) -> np.ndarray:
+        return np.array(self._rates(actions))
+
+    def _rates(self, actions: Mapping[str, Any]) -> list[float]:
         agents = self.possible_agents
         try:
             rates = [
@@ -152,7 +168,7 @@ class TradingEnv(ParallelEnv):
                 if type(rate) is float
             ]
             if len(rates) == len(agents) == len(actions):
-                return np.array(rates)
+                return rates
         except (AttributeError, LookupError, TypeError, ValueError):
             pass
         # Not all were float arrays of length one. This way is slower, and finds who is at fault.
@@ -163,7 +179,7 @@ class TradingEnv(ParallelEnv):
         for agent in agents:
             if agent not in actions:
                 raise ValueError(f"The action of {agent} is missing.")
-        return np.array([as_numbers(actions[agent], (1,), agent) for agent in agents], np.float64)
+        return [float(as_numbers(actions[agent], (1,), agent)) for agent in agents]
 
     def _observations(self) -> dict[str, np.ndarray]:
         return dict(zip(self.possible_agents, self.market.observe_lone(), strict=False))

@@ -11,7 +11,7 @@ import numpy as np
 from trading_env.faces import rendering
 from trading_env.faces.opponents import SingleTraderMarket
 from trading_env.market.dynamics import RewardParts
-from trading_env.market.running import NO_REWARD
+from trading_env.market.running import INFO_KEYS, NO_REWARD
 from trading_env.market.scenarios import Scenario, market_parameters
 from trading_env.market.units import Units
 from trading_env.policies.kinds import Policies
@@ -67,7 +67,8 @@ class SingleTraderEnv(gymnasium.Env):
         return self.trader.observe(), parts.total.item(), done, False, self._info(parts)
 
     def _info(self, parts: RewardParts) -> dict[str, float]:
-        return {key: float(value) for key, value in self.trader.info(parts).items()}
+        values = zip(INFO_KEYS, (self.trader.market.cash, *parts), strict=True)
+        return {key: value if type(value) is float else value.item() for key, value in values}
 
     def render(self) -> Any:
         return rendering.render(self.trader.market, self.render_mode)

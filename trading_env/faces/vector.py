@@ -83,7 +83,7 @@ class VectorTraderEnv(VectorEnv):
             final = self._masked({"final_obs": observations, "final_info": info})
             observations, info = self.reset()
             info |= final
-        return observations, parts.total[0], np.full(self.num_envs, done), never, info
+        return observations, parts.total[0], ~never if done else never.copy(), never, info
 
     def _info(self, parts: RewardParts) -> dict[str, Any]:
         return self._masked(self.trader.info(parts))

@@ -13,16 +13,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trading_env.market.accounts import (
+    RewardParts,
+    cash_change,
+    cost_coefficients,
+    reward_terms,
+    traded,
+)
 from trading_env.market.luck import surprise_of
 from trading_env.market.models.base import Values, n_start_shocks
 from trading_env.market.models.elementwise import SOFTNESS, Array, signed_power, stack
-from trading_env.market.models.impacts import propagate
+from trading_env.market.models.impacts import fade_and_push, propagate
 from trading_env.market.models.naming import is_built_in
 from trading_env.market.parameters import MarketParameters
 
 __all__ = ["Array", "Dynamics", "RewardParts", "State", "draw_start", "shock_shape", "signed_power"]
 
 TIME, PRICE, IMPACT, ORDER_FLOW, INVENTORY = range(5)
+_new = tuple.__new__  # builds a named tuple in half the time that its own constructor takes
 
 
 class State(NamedTuple):
@@ -37,21 +45,6 @@ class State(NamedTuple):
     order_flow: Array
     inventory: Array
     factors: Array = ()
-
-
-class RewardParts(NamedTuple):
-    """The signed terms that add up to a step's reward."""
-
-    mark_to_market: Array
-    transaction_cost: Array
-    urgency_cost: Array
-    terminal_cost: Array
-
-    @property
-    def total(self) -> Array:
-        marked, cost, urgency, terminal = self
-        absent = type(urgency) is type(terminal) is float and not (urgency or terminal)
-        return marked + cost if absent else marked + cost + urgency + terminal
 
 
 class Dynamics:
@@ -83,18 +76,22 @@ class Dynamics:
             return convert(values[..., None] if batched else values)
 
         own = slice(None) if paid is None else paid
-        self._step_cost = constant(-p.dt * p.per_trader("transaction_cost"))[own]
-        self._step_urgency = constant(-p.dt * p.per_trader("urgency"))[own]
-        self._terminal = constant(-p.per_trader("terminal_penalty"))[own]
+        self._step_cost, self._step_urgency, self._terminal = (
+            constant(values)[own] for values in cost_coefficients(p)
+        )
         self._n_steps = p.n_steps
         self._permanent, self._exponent = p.permanent_impact * p.dt, p.impact_exponent
         price: Any = p.price_model
         impact: Any = p.impact_model
-        self._terms = price.terms if is_built_in(price) else self._own_terms
+        self._terms = price.terms_in(p) if is_built_in(price) else self._own_terms
         self._kernel = impact.kernel(p) if is_built_in(impact) else None
         self._n_price_factors, self._n_observed = price.n_factors, price.n_observed
         self._n_shocks, self._several = price.n_shocks, impact.n_factors > 1
         self._bare_shock = not shock_shape(p, None)
+        # With no factors and one exponential, as by default, a step needs no packing of tuples.
+        self._only_term = None
+        if self._kernel and not p.n_factors:
+            self._only_term = self._kernel[0][0], self._kernel[1][0]
         self._urgent = bool(p.per_trader("urgency").any())
         self._public = p.information == "public"
         if self._public:
@@ -105,7 +102,7 @@ class Dynamics:
     def advance(self, state: State, rates: Array, shock: Array) -> State:
         """The next state, given rates within ±max_rate and standard normals of `shock_shape`."""
         flow = rates.sum(0) if self._batched else sum(rates.tolist())
-        return self.move(state, flow, shock, state.inventory + rates * self._dt_array)
+        return self.move(state, flow, shock, traded(state.inventory, rates, self._dt_array))
 
     def move(self, state: State, flow: Array, shock: Array, inventory: Array) -> State:
         """The next state, given the traders' total rate and their next inventories."""
@@ -113,23 +110,32 @@ class Dynamics:
         shocks = (shock,) if self._bare_shock else tuple(shock[: self._n_shocks])
         if self._noise_rate:
             flow = flow + self._noise_rate * shock[-1]
-        own = tuple(factors[: self._n_price_factors]) if self._n_price_factors else ()
-        expected, surprise, own = self._terms(self.parameters, step * self.dt, price, own, shocks)
-        new_impact, parts = self._impact_after(state, flow)
+        own: Values
+        parts: Values
+        if self._only_term:
+            keep, push = self._only_term
+            force = signed_power(flow, self._exponent, self._softness)
+            own, parts, new_impact = (), (), fade_and_push(keep, push, impact, force)
+        else:
+            own = tuple(factors[: self._n_price_factors])
+            new_impact, parts = self._impact_after(state, flow)
+        expected, surprise, own = self._terms(step * self.dt, price, own, shocks)
         price = price + expected + self._permanent * flow + (new_impact - impact) + surprise
         if own or parts:
             factors = stack((*own, *parts), price) if self._batched else (*own, *parts)
-        return State(step + 1, price, new_impact, order_flow + flow * self.dt, inventory, factors)
+        order_flow = order_flow + flow * self.dt
+        return _new(State, (step + 1, price, new_impact, order_flow, inventory, factors))
 
     def _own_terms(self, *arguments: Any) -> tuple[Array, Array, Values]:
-        change, factors = self.parameters.price_model.step(*arguments)
+        change, factors = self.parameters.price_model.step(self.parameters, *arguments)
         return change, 0.0, tuple(factors)
 
     def _impact_after(self, state: State, flow: Array) -> tuple[Array, Values]:
         """The next transient impact, and its factors if there are several."""
         old = tuple(state.factors[self._n_price_factors :]) if self._several else (state.impact,)
         if self._kernel is not None:
-            new: Any = propagate(self._kernel, old, flow, self._exponent, self._softness)
+            force = signed_power(flow, self._exponent, self._softness)
+            new: Any = propagate(self._kernel, old, force)
         else:
             new = self.parameters.impact_model.step(self.parameters, old, flow)
             new = tuple(stack(new, flow)) if self._batched else new
@@ -140,11 +146,11 @@ class Dynamics:
         held = after.inventory
         if self._paid is not None:
             held, rates = held[self._paid], rates[self._paid]
-        return RewardParts(
-            held * (after.price - before.price),
-            self._step_cost * rates * rates,
-            self._step_urgency * held * held if self._urgent else 0.0,
-            self._terminal * held * held if after.step == self._n_steps else 0.0,
+        urgency = self._step_urgency if self._urgent else None
+        penalty = self._terminal if after.step == self._n_steps else None
+        change = after.price - before.price
+        return _new(
+            RewardParts, reward_terms(held, rates, change, self._step_cost, urgency, penalty)
         )
 
     def luck(self, before: State, after: State, rates: Array, shock: Array) -> Array:
@@ -167,7 +173,7 @@ class Dynamics:
     def cash_flow(self, before: State, rates: Array, parts: RewardParts) -> Array:
         """The change in cash over a step, whose trades fill at S + b1·ν."""
         own = rates if self._paid is None else rates[self._paid]
-        return parts.transaction_cost - own * (before.price * self.dt)
+        return cash_change(own, before.price * self.dt, parts.transaction_cost)
 
     def columns(self, state: State, traders: Any = slice(None)) -> list[Array]:
         """The observation's columns; each broadcasts against `state.inventory[traders]`."""
@@ -195,25 +201,25 @@ def draw_start(
     parameters: MarketParameters, rng: np.random.Generator, n_markets: int | None
 ) -> State:
     """Independent normal starting states; a lone market's if `n_markets` is None."""
-    p = parameters
-    mean: Array = p.initial_inventory_mean
-    std: Array = p.initial_inventory_std
+    p, price_model, impact_model = parameters, parameters.price_model, parameters.impact_model
     # The factors' draws come last, so that a seed gives any model the same price and inventories.
-    for_price, last = n_start_shocks(p.price_model), p.n_agents + 2
-    rows = last + for_price + p.impact_model.n_factors - 1
+    traders_end = p.n_agents + 2
+    price_end = traders_end + n_start_shocks(price_model)
+    rows = price_end + impact_model.n_factors - 1
     draws: Array = rng.standard_normal(rows if n_markets is None else (rows, n_markets))
-    inventory = draws[2:last]
+    inventory = draws[2:traders_end]
     across = inventory.T  # a view with traders last, which per-trader lists broadcast against
-    across *= std
-    across += mean
+    across *= p.initial_inventory_std
+    across += p.initial_inventory_mean
     if n_markets is None:
         draws = draws.tolist()
     price = p.mean_price + p.initial_price_std * draws[0]
-    own = p.price_model.start(p, tuple(draws[last : last + for_price])) if for_price else ()
-    parts: Array = p.impact_model.start(p, (draws[1], *draws[last + for_price :]))
+    own = price_model.start(p, tuple(draws[traders_end:price_end])) if price_model.n_factors else ()
+    parts: Array = impact_model.start(p, (draws[1], *draws[price_end:]))
     factors = (*own, *parts) if len(parts) > 1 else tuple(own)
+    impact = sum(parts[1:], parts[0])
     if n_markets is None:
-        return State(0, price, sum(parts[1:], parts[0]), 0.0, inventory, factors)
-    first, *rest = stack(parts, price)
-    impact = sum(rest, first)
+        return State(0, price, impact, 0.0, inventory, factors)
+    if np.ndim(impact) == 0:
+        impact = np.full(n_markets, float(impact))
     return State(0, price, impact, np.zeros(n_markets), inventory, stack(factors, price))

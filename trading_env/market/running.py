@@ -64,6 +64,7 @@ class Market:
         self._limit, self._n_steps = parameters.max_rate, parameters.n_steps
         self._lone_type = np.float64 if normalize else np.float32
         self.running = False
+        self.cash: Any = None
         self._state: State | None = None
         # Made in reset: a pickled copy of an unused env must not replay the original's episodes.
         self.rng: np.random.Generator | None = None
@@ -98,13 +99,17 @@ class Market:
 
     @property
     def state(self) -> State:
-        if self._state is None:
+        state = self._state
+        if state is None:
             raise RuntimeError("The market has not started. Call reset() first.")
-        return self._state
+        if type(state[INVENTORY]) is list:  # as `step_floats` leaves it
+            self.cash = np.array(self.cash)
+            self._state = state = State(*state[:INVENTORY], np.array(state[INVENTORY]), state[-1])
+        return state
 
     @property
     def done(self) -> bool:
-        return self.state.step == self._n_steps
+        return (self._state or self.state)[0] == self._n_steps
 
     def check_running(self) -> None:
         if not self.running and self.done:
@@ -129,30 +134,58 @@ class Market:
 
     def step(self, actions: np.ndarray) -> RewardParts:
         """Take one step on float64 `[traders, ...]` actions, which are checked and overwritten."""
-        before, rng, limit, rates = self._state, self.rng, self._limit, actions
-        assert before is not None and rng is not None
+        before, dynamics, rates = self.state, self.dynamics, actions
         if self.normalize:
-            rates *= limit
+            rates *= self._limit
         # For a lone market, one quick test usually rules out both clipping and NaN.
-        if self.n_markets or not math.hypot(*rates.tolist()) <= limit:
-            np.minimum(np.maximum(rates, -limit, out=rates), limit, out=rates)
-            if math.isnan(rates.sum()):
-                raise ValueError(
-                    f"The action of trader_{np.argwhere(np.isnan(rates))[0, 0]} is NaN."
-                )
-        dynamics = self.dynamics
-        shock = rng.standard_normal(self._shocks)
-        after = dynamics.advance(before, rates, shock if self.n_markets else _floats(shock))
-        if self._guarded:
-            self._check_finite(after)
-        self._state = after
+        if self.n_markets or not math.hypot(*rates.tolist()) <= self._limit:
+            self._clip(rates)
+        after = dynamics.advance(before, rates, self._draw())
+        self._arrive(after)
         parts = dynamics.reward_parts(before, after, rates)
         self.cash += dynamics.cash_flow(before, rates, parts)
-        self.running = after.step < self._n_steps
-        if self.path is not None:
-            self.path.append(after)
-        meter.record(self.n_markets or 1)
         return parts
+
+    def step_floats(
+        self, rates: list[float], inventory: list[float]
+    ) -> tuple[State, State, list[float], list[float], list[float]]:
+        """The market-wide part of a lone market's step, for a caller who does the traders' part.
+
+        Returns the states before and after, the rates as played, the inventories before, and the
+        cash. The caller fills `inventory`, which the new state holds, and updates the cash.
+        """
+        before: Any = self._state
+        limit, held = self._limit, before[INVENTORY]
+        if self.normalize:
+            rates = [rate * limit for rate in rates]
+        if not math.hypot(*rates) <= limit:
+            rates = self._clip(np.array(rates)).tolist()
+        if type(held) is not list:
+            held, self.cash = held.tolist(), self.cash.tolist()
+        after = self.dynamics.move(before, sum(rates), self._draw(), inventory)
+        self._arrive(after)
+        return before, after, rates, held, self.cash
+
+    def _clip(self, rates: np.ndarray) -> np.ndarray:
+        np.minimum(np.maximum(rates, -self._limit, out=rates), self._limit, out=rates)
+        if math.isnan(rates.sum()):
+            raise ValueError(f"The action of trader_{np.argwhere(np.isnan(rates))[0, 0]} is NaN.")
+        return rates
+
+    def _draw(self) -> Any:
+        rng: Any = self.rng
+        if self._shocks is None:
+            return rng.standard_normal()
+        shocks = rng.standard_normal(self._shocks)
+        return shocks if self.n_markets else shocks.tolist()
+
+    def _arrive(self, state: State) -> None:
+        if self._guarded:
+            self._check_finite(state)
+        self._state, self.running = state, state[0] < self._n_steps
+        if self.path is not None:
+            self.path.append(state)
+        meter.record(self.n_markets or 1)
 
     def _check_finite(self, state: State) -> None:
         values = np.array([state.price, state.impact, *state.factors])
@@ -171,9 +204,11 @@ class Market:
         observations[:, :INVENTORY] = columns[:INVENTORY]
         for index in range(INVENTORY, len(columns)):
             observations[:, index] = columns[index]
-        if self.normalize:
-            return ((observations - self.units.center) / self.units.scale).astype(np.float32)
-        return observations
+        return self.in_env_units(observations) if self.normalize else observations
+
+    def in_env_units(self, observations: np.ndarray) -> np.ndarray:
+        """Float64 `[..., features]` in market units, as a normalised env shows them."""
+        return ((observations - self.units.center) / self.units.scale).astype(np.float32)
 
     def observe(self, traders: Any = slice(None), order: Literal["C", "F"] = "C") -> np.ndarray:
         """A new float32 `[features, traders, ...]` array; an int for `traders` drops that axis."""
@@ -196,15 +231,11 @@ class Market:
 
     def info(self, parts: RewardParts) -> dict[str, np.ndarray]:
         """The paid traders' cash and the parts of their last reward, as arrays of one shape."""
-        values = (self.cash.copy(), *parts)
-        return {
-            key: np.zeros(self.cash.shape) if type(value) is float else value
-            for key, value in zip(INFO_KEYS, values, strict=True)
-        }
-
-
-def _floats(shock: Any) -> Any:
-    return shock if type(shock) is float else shock.tolist()
+        info = {"cash": self.cash.copy()}
+        for index, key in enumerate(RewardParts._fields):
+            part = parts[index]
+            info[key] = np.zeros(self._cash_shape) if type(part) is float else part
+        return info
 
 
 def as_numbers(actions: Any, shape: tuple[int, ...], owner: str) -> np.ndarray:

@@ -13,14 +13,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# An accented letter and its neighbour also read as one Chinese character, but within a Latin word.
+_HAN = "(?<![A-Za-z\u4e00-\u9fff])[\u4e00-\u9fff]{2,}(?![A-Za-z\u4e00-\u9fff])"
 # Likelier ones come first, since most bytes are valid in several.
 _CODE_PAGES = {
     "cp932": ("Shift-JIS", "[\u3040-\u30ff]"),
     "euc_jp": ("EUC-JP", "[\u3040-\u30ff]"),
     "euc_kr": ("EUC-KR", "^[\0-\x7f\uac00-\ud7a3]+$"),
     "gb2312": ("GBK", "[\u4e00-\u9fff]"),
-    "big5": ("Big5", "[\u4e00-\u9fff]{2}"),
-    "shift_jis": ("Shift-JIS", "[\u4e00-\u9fff]{2}|\u3000"),
+    "big5": ("Big5", _HAN),
+    "shift_jis": ("Shift-JIS", f"{_HAN}|\u3000"),
     "cp1251": ("Windows-1251", "[\u0410-\u044f]{3}"),
     "cp1252": ("Windows-1252", ""),
 }

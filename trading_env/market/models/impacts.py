@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import product
+from itertools import product, repeat
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from pydantic import Field
 
 from trading_env.market.models.base import ImpactModel, ModelError, Values
-from trading_env.market.models.elementwise import SOFTNESS, Array, signed_power
+from trading_env.market.models.elementwise import Array, signed_power
 from trading_env.market.models.fields import BuiltIn, NonNegative, Positive
 
 if TYPE_CHECKING:
@@ -32,17 +32,16 @@ class BuiltInImpact(BuiltIn, ImpactModel):
         raise NotImplementedError
 
     def step(self, p: MarketParameters, factors: Values, flow: Array) -> Values:
-        return tuple(propagate(self.kernel(p), factors, flow, p.impact_exponent, SOFTNESS))
+        return propagate(self.kernel(p), factors, signed_power(flow, p.impact_exponent))
 
 
-def propagate(
-    kernel: tuple[Floats, Floats], factors: Values, flow: Array, exponent: float, softness: float
-) -> list[Array]:
-    """`BuiltInImpact.step`, for callers who keep the kernel from step to step."""
-    (keeps, pushes), force, moved = kernel, signed_power(flow, exponent, softness), []
-    for index, factor in enumerate(factors):
-        moved.append(factor * keeps[index] + pushes[index] * force)
-    return moved
+def fade_and_push(keep: float, push: float, factor: Array, force: Array) -> Array:
+    """One factor's step, where `force` is sign(ν̄)·|ν̄|^α."""
+    return factor * keep + push * force
+
+
+def propagate(kernel: tuple[Floats, Floats], factors: Values, force: Array) -> Values:
+    return tuple(map(fade_and_push, *kernel, factors, repeat(force)))
 
 
 def _kernel(p: MarketParameters, weights: Floats, decays: Floats) -> tuple[Floats, Floats]:

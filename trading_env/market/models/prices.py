@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Annotated
 
@@ -31,6 +32,10 @@ class BuiltInPrice(BuiltIn, PriceModel):
         """The expected change, the rest of the change (of mean zero), and the next factors."""
         raise NotImplementedError
 
+    def terms_in(self, p: MarketParameters) -> Callable[..., Terms]:
+        """`terms` without its first argument, for a caller who takes many steps in one market."""
+        return partial(self.terms, p)
+
     def step(
         self, p: MarketParameters, time: float, price: Array, factors: Values, shocks: Values
     ) -> tuple[Array, Values]:
@@ -38,9 +43,15 @@ class BuiltInPrice(BuiltIn, PriceModel):
         return expected + surprise, factors
 
 
-def _mean_reverting(p: MarketParameters, price: Array, shock: Array) -> Terms:
-    dt = p.dt
-    return p.mean_reversion * dt * (p.mean_price - price), p.volatility * math.sqrt(dt) * shock, ()
+def _mean_reverting(
+    pull: float, mean: float, size: float, time: float, price: Array, _: Values, shocks: Values
+) -> Terms:
+    return pull * (mean - price), size * shocks[0], ()
+
+
+def _default_terms(p: MarketParameters) -> Callable[..., Terms]:
+    pull, size = p.mean_reversion * p.dt, p.volatility * math.sqrt(p.dt)
+    return partial(_mean_reverting, pull, p.mean_price, size)
 
 
 def _ornstein_uhlenbeck(decay: float, std: float, dt: float) -> tuple[float, float]:
@@ -55,7 +66,10 @@ class MeanReverting(BuiltInPrice):
     def terms(
         self, p: MarketParameters, time: float, price: Array, factors: Values, shocks: Values
     ) -> Terms:
-        return _mean_reverting(p, price, shocks[0])
+        return _default_terms(p)(time, price, factors, shocks)
+
+    def terms_in(self, p: MarketParameters) -> Callable[..., Terms]:
+        return _default_terms(p)
 
 
 @dataclass(frozen=True)
@@ -125,7 +139,7 @@ class Jumps(BuiltInPrice):
     def terms(
         self, p: MarketParameters, time: float, price: Array, factors: Values, shocks: Values
     ) -> Terms:
-        pull, noise, _ = _mean_reverting(p, price, shocks[0])
+        pull, noise, _ = _default_terms(p)(time, price, (), shocks)
         usual = self.intensity * p.dt
         count = count_below(_poisson_edges(usual), shocks[1])
         return pull, noise + self.mean * (count - usual) + self.std * sqrt(count) * shocks[2], ()
@@ -161,7 +175,7 @@ class StochasticVolatility(BuiltInPrice):
         self, p: MarketParameters, time: float, price: Array, factors: Values, shocks: Values
     ) -> Terms:
         (level,) = factors
-        pull, noise, _ = _mean_reverting(p, price, shocks[0])
+        pull, noise, _ = _default_terms(p)(time, price, (), shocks)
         keep, size = _ornstein_uhlenbeck(self.decay, self.std, p.dt)
         shock = self.correlation * shocks[0] + math.sqrt(1 - self.correlation**2) * shocks[1]
         return pull, noise * exp(level - self.std**2), (keep * level + size * shock,)
@@ -200,6 +214,6 @@ class Signal(BuiltInPrice):
         self, p: MarketParameters, time: float, price: Array, factors: Values, shocks: Values
     ) -> Terms:
         (drift,) = factors
-        pull, noise, _ = _mean_reverting(p, price, shocks[0])
+        pull, noise, _ = _default_terms(p)(time, price, (), shocks)
         keep, size = self.transition(p)
         return pull + drift * p.dt, noise, (keep * drift + size * shocks[1],)

@@ -1,0 +1,74 @@
+"""The parallel face's step for a few traders, one trader at a time.
+
+On so few numbers, a NumPy call costs more than Python's own arithmetic. The formulas are the ones
+that arrays pass through, and so are the results, to the last bit.
+"""
+
+from __future__ import annotations
+
+from struct import Struct
+from typing import Any
+
+import numpy as np
+
+from trading_env.market.accounts import cash_change, cost_coefficients, reward_terms, traded
+from trading_env.market.parameters import MarketParameters
+from trading_env.market.running import Market
+
+MOST_TRADERS = 20  # near this number, arrays become the faster
+
+
+class FewTraders:
+    """Steps a lone `Market`, and leaves its inventories and cash as lists."""
+
+    def __init__(self, p: MarketParameters) -> None:
+        self._parameters, self._agents, self._dt = p, p.agents, p.dt
+        cost, urgency, penalty = (values.tolist() for values in cost_coefficients(p))
+        absent = [None] * p.n_agents
+        urgency = urgency if any(urgency) else absent
+        self._terms = list(zip(range(p.n_agents), p.agents, cost, urgency, absent, strict=True))
+        self._last_terms = [(*row[:4], x) for row, x in zip(self._terms, penalty, strict=True)]
+        self._no, self._yes = dict.fromkeys(p.agents, False), dict.fromkeys(p.agents, True)
+        self._shape, self._last = (p.n_agents, p.observation_size), p.n_steps
+        self._only_own = p.observation_size == 5
+        self._pack = Struct(f"{5 * p.n_agents}f").pack_into
+
+    def __reduce__(self) -> tuple[type, tuple[MarketParameters]]:
+        return FewTraders, (self._parameters,)  # a Struct cannot be pickled
+
+    def step(self, market: Market, rates: list[float]) -> tuple[Any, Any, Any, Any, Any]:
+        """What `TradingEnv.step` returns, given every trader's action."""
+        dt = self._dt
+        inventory: list[float] = []
+        before, after, rates, held, cash = market.step_floats(rates, inventory)
+        step, price, impact, order_flow, _, _ = after
+        time, price_by_dt, change = step * dt, before[1] * dt, price - before[1]
+        done, rewards, infos = step == self._last, {}, {}
+        seen: list[float] = []
+        for index, agent, cost, urgency, penalty in self._last_terms if done else self._terms:
+            rate = rates[index]
+            own = traded(held[index], rate, dt)
+            marked, paid, risk, fine = reward_terms(own, rate, change, cost, urgency, penalty)
+            cash[index] = balance = cash[index] + cash_change(rate, price_by_dt, paid)
+            rewards[agent] = marked + paid if urgency is penalty else marked + paid + risk + fine
+            infos[agent] = {
+                "cash": balance,
+                "mark_to_market": marked,
+                "transaction_cost": paid,
+                "urgency_cost": risk,
+                "terminal_cost": fine,
+            }
+            inventory.append(own)
+            seen += (time, price, impact, order_flow, own)
+        if not self._only_own:
+            table = market.observe_lone()
+        elif market.normalize:
+            table = market.in_env_units(np.array(seen).reshape(self._shape))
+        else:
+            table = np.empty(self._shape, np.float32)
+            self._pack(table, 0, *seen)
+        observations = {}
+        for index, agent in enumerate(self._agents):
+            observations[agent] = table[index]
+        ended = self._yes if done else self._no
+        return observations, rewards, ended.copy(), self._no.copy(), infos
