@@ -31,7 +31,7 @@ class FewTraders:
         self._no, self._yes = dict.fromkeys(p.agents, False), dict.fromkeys(p.agents, True)
         self._shape, self._last = (p.n_agents, p.observation_size), p.n_steps
         self._only_own = p.observation_size == 5
-        self._pack = Struct(f"{5 * p.n_agents}f").pack_into
+        self._pack: Any = Struct(f"{5 * p.n_agents}f").pack_into
 
     def __reduce__(self) -> tuple[type, tuple[MarketParameters]]:
         return FewTraders, (self._parameters,)  # a Struct cannot be pickled

@@ -104,7 +104,7 @@ class Market:
             raise RuntimeError("The market has not started. Call reset() first.")
         if type(state[INVENTORY]) is list:  # as `step_floats` leaves it
             self.cash = np.array(self.cash)
-            self._state = state = State(*state[:INVENTORY], np.array(state[INVENTORY]), state[-1])
+            self._state = state = state._replace(inventory=np.array(state.inventory))
         return state
 
     @property

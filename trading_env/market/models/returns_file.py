@@ -19,6 +19,8 @@ from trading_env.names import unknown_name
 MAX_BYTES = 100_000_000
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?) ?(%?)")
+_UNIT = re.compile(r"-|%|bps?|[(\[].*[)\]]")
+_SUMMARY = re.compile(r"(grand )?(total|sum|mean|average|std)")
 _DAYS = ("%Y/%m/%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m/%d/%y")
 _DAYS_IN_WORDS = ("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%b %d, %Y", "%B %d, %Y", "%d %B %Y")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
@@ -26,7 +28,7 @@ Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 def read_returns(file: str | os.PathLike[str], column: str | None = None) -> tuple[float, ...]:
-    """The numbers of one column, oldest first. "1.5%" is 0.015.
+    """The numbers of one column, oldest first. "1.5%" is 0.015, as is 1.5 under a "%" header.
 
     Without `column` it is the only column of numbers, or the only one with "return" in its name.
     """
@@ -37,9 +39,17 @@ def read_returns(file: str | os.PathLike[str], column: str | None = None) -> tup
         raise ValueError(f"{path} holds no numbers.")
     width = max(len(row) for _, row in rows[first:])
     rows = [(line, row + [""] * (width - len(row))) for line, row in rows]
-    header = [name.lower() for name in rows[first - 1][1]] if first else []
+    above = [[cell.lower() for cell in row] for _, row in rows[:first]]
+    units = above.pop() if len(above) > 1 and any(map(_UNIT.fullmatch, above[-1])) else [""] * width
+    header = above[-1] if above else []
     rows = [(n, row) for n, row in rows[first:] if [cell.lower() for cell in row] != header]
+    while len(rows) > 1 and any(_SUMMARY.match(cell.lower()) for cell in rows[-1][1]):
+        rows.pop()
     index = _choose(path, header, rows, column)
+    label = " ".join([*header[index : index + 1], units[index]])
+    unit = (
+        100 if re.search(r"%|percent\b", label) else 10_000 if re.search(r"\bbps?\b", label) else 1
+    )
     if any(_is_newest_first([row[i] for _, row in rows]) for i in range(width) if i != index):
         rows.reverse()
     # The first return of a series of prices is missing, and some tools put it last.
@@ -50,7 +60,9 @@ def read_returns(file: str | os.PathLike[str], column: str | None = None) -> tup
             raise ValueError(
                 f"{path}, line {line}: {row[index]!r:.40} is not a return. Mend or delete the line."
             )
-        values.append(value)
+        values.append(value if "%" in row[index] else value / unit)
+    if not values:
+        raise ValueError(f"{path} holds no numbers in the column {label.strip()}.")
     return tuple(values)
 
 
@@ -93,7 +105,8 @@ def _choose(path: Path, header: list[str], rows: list[Row], column: str | None) 
     else:
         counts = Counter(i for _, r in rows[:50] for i, c in enumerate(r) if _number(c) is not None)
         found = [i for i in counts if not _counts_rows([row[i] for _, row in rows])] or [*counts]
-        found = [i for i in found if "return" in "".join(header[i : i + 1])] or found
+        named = [i for i, name in enumerate(header) if "return" in name]
+        found = [i for i in named if i in found] or (named if all(header[1:]) else []) or found
     if len(found) != 1:
         names = ", ".join("".join(header[i : i + 1]) or f"number {i + 1}" for i in found)
         raise ValueError(

@@ -29,8 +29,11 @@ def read(tmp_path):
         ",r\n0,NaN\n1,0.01\n2,-0.025\n3,5e-3\n",
         "0.01\n-0.025\n\n0.005",
         "Rendite\n0,01\n-0,025\n0,005\n",
+        CLEAN + "Total,,-0.01\n",
+        "Returns of 2024\nday,r (%)\n1,1\n2,-2.5\n3,0.5\n",
+        "day,close,return\n-,USD,bps\n1,9.5,100\n2,9.5,-250\n3,9.5,50\n",
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_a_file_as_people_save_it_reads_like_a_clean_one(read, saved):
     assert read(saved) == pytest.approx([0.01, -0.025, 0.005])
