@@ -16,13 +16,13 @@ _ROUNDS = 15
 
 
 def _seconds(*works: Callable[[], Any]) -> np.ndarray:
-    """`[rounds, works]`. Taking turns lets a change in the machine's speed fall on all alike."""
+    """CPU time, `[rounds, works]`. In turns, a change in the machine's speed falls on all alike."""
     times = np.empty((_ROUNDS + 1, len(works)))
     for row in times:
         for index, work in enumerate(works):
-            start = time.perf_counter()
+            start = time.process_time()
             work()
-            row[index] = time.perf_counter() - start
+            row[index] = time.process_time() - start
     return times[1:]
 
 
