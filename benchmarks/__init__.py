@@ -6,11 +6,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from benchmarks._moved import MOVED
+from benchmarks.runs.user_code.clashes import require_ours
 from trading_env import former_names
 
 if TYPE_CHECKING:
     from benchmarks.experiments.comparison import compare
-    from benchmarks.runs.folder import open_policies
+    from benchmarks.runs.opening import open_policies
     from benchmarks.scoring.deviation import DeviationTest, cross_play, deviation_test
     from benchmarks.scoring.score import Score, exploitability, policy_distance
 
@@ -29,7 +30,7 @@ __all__ = [
 _HOMES = {
     "experiments.comparison": ("compare",),
     "scoring.deviation": ("DeviationTest", "cross_play", "deviation_test"),
-    "runs.folder": ("open_policies",),
+    "runs.opening": ("open_policies",),
     "scoring.score": ("Score", "exploitability", "policy_distance"),
 }
 _former = former_names.keep(__name__, MOVED)
@@ -38,5 +39,6 @@ _former = former_names.keep(__name__, MOVED)
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
+            require_ours()
             return getattr(import_module(f"benchmarks.{module}"), name)
     return _former(name)

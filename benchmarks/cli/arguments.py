@@ -1,4 +1,4 @@
-"""The command line's arguments and error handling. The work, and torch, are in `commands`."""
+"""The command line's arguments and errors. The work, and torch, are in each command's module."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
+from benchmarks.cli.calibrate import calibrate
+from benchmarks.cli.words import ListCommand
 from benchmarks.common.display import say
+from benchmarks.runs.user_code.clashes import ours_first, require_ours
 
 app = typer.Typer(
     help="Train traders in a market game, and measure how far they are from equilibrium.",
@@ -41,30 +43,17 @@ Budget = Annotated[
     ),
 ]
 Effort = Annotated[float, _option("Multiplies the work that goes into each score.")]
-Overwrite = Annotated[bool, _option("Replace what the folder holds.", "--overwrite")]
-
-
-class _ListCommand(TyperCommand):
-    """Lets `--methods a b` stand for `--methods a --methods b`."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        spread: list[str] = []
-        flag = None
-        for word in args:
-            if word.startswith("--"):
-                name = word.partition("=")[0]
-                flag = name if name in ("--methods", "--scenarios", "--set", "--setting") else None
-            elif flag and spread[-1] != flag:
-                spread.append(flag)
-            spread.append(word)
-        return super().parse_args(ctx, spread)
+Overwrite = Annotated[
+    bool, _option("Do again, and replace, the runs that the command names.", "--overwrite")
+]
 
 
 @contextmanager
-def _commands(on_interrupt: str = "") -> Iterator[Any]:
-    """The `commands` module, with a user's mistakes shown as a line, not a traceback."""
+def _doing(module: str, on_interrupt: str = "") -> Iterator[Any]:
+    """The module that does the work, with a user's mistakes shown as a line, not a traceback."""
     try:
-        yield import_module("benchmarks.cli.commands")
+        require_ours()
+        yield import_module(f"benchmarks.{module}")
     except KeyboardInterrupt:
         say(f"Interrupted. {on_interrupt}", stderr=True)
         raise typer.Exit(130) from None
@@ -75,7 +64,7 @@ def _commands(on_interrupt: str = "") -> Iterator[Any]:
         raise typer.Exit(1) from None
 
 
-@app.command(cls=_ListCommand)
+@app.command(cls=ListCommand)
 def train(
     out: Out,
     method: Annotated[
@@ -96,22 +85,16 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train one method, score it, and draw what it learned."""
-    with _commands("Add --resume to the same command to go on from the last checkpoint.") as do:
-        do.train(
-            out,
-            method,
-            scenario,
-            market or [],
-            setting or [],
-            seed,
-            budget,
-            effort,
-            resume,
-            overwrite,
-        )
+    how = (
+        "Put --resume in place of --overwrite" if overwrite else "Add --resume to the same command"
+    )
+    with _doing("cli.train", f"{how} to go on from the last checkpoint.") as do:
+        keys = {"budget": budget, "effort": effort}
+        spec = do.planned(method, scenario, market or [], setting or [], seed, **keys)
+        do.train(out, spec, resume, overwrite)
 
 
-@app.command(cls=_ListCommand)
+@app.command(cls=ListCommand)
 def evaluate(
     target: Annotated[str, typer.Argument(help="A run folder, or module:policy.")],
     scenario: Annotated[
@@ -121,15 +104,18 @@ def evaluate(
     normalize: Annotated[
         bool, _option("module:policy is in normalised units.", "--normalize")
     ] = False,
+    allow_import: Annotated[
+        bool, _option("Import the game or the market model that a run names.", "--allow-import")
+    ] = False,
     seed: int = 0,
     effort: Effort = 1.0,
 ) -> None:
     """Score a finished policy, beside the baselines."""
-    with _commands() as do:
-        do.evaluate(target, scenario, market or [], normalize, seed, effort)
+    with _doing("cli.evaluate") as do:
+        do.evaluate(target, scenario, market or [], normalize, allow_import, seed, effort)
 
 
-@app.command(cls=_ListCommand)
+@app.command(cls=ListCommand)
 def compare(
     out: Out,
     methods: Annotated[
@@ -149,7 +135,7 @@ def compare(
     config: Annotated[
         Path | None, _option("A TOML file. Flags override it.", metavar="FILE")
     ] = None,
-    jobs: Annotated[int | None, _option("Runs at once. Default: one for each core.")] = None,
+    jobs: Annotated[int | None, _option("Runs at once. Default: one for each usable core.")] = None,
     scheduler: Annotated[str | None, _option("Send runs to Dask.", metavar="ADDRESS")] = None,
     overwrite: Overwrite = False,
     dry_run: Annotated[bool, _option("Check and list the runs only.", "--dry-run")] = False,
@@ -162,12 +148,16 @@ def compare(
         "budget": budget,
     }
     flags |= {"effort": effort, "jobs": jobs}
-    with _commands("Finished runs are kept; the same command does what is missing.") as do:
+    same = "the same command without --overwrite" if overwrite else "the same command"
+    with _doing("cli.compare", f"Finished runs are kept; {same} does what is missing.") as do:
         succeeded = do.compare(out, flags, market or [], config, scheduler, overwrite, dry_run)
     raise typer.Exit(0 if succeeded else 1)
 
 
-@app.command(cls=_ListCommand)
+app.command(cls=ListCommand)(calibrate)
+
+
+@app.command(cls=ListCommand)
 def speed(
     long: Annotated[
         bool, _option("Also run every long part; this takes an hour.", "--long")
@@ -179,11 +169,13 @@ def speed(
     seeds: Annotated[int, _option("Seeds for the accuracy part.", min=1)] = 5,
 ) -> None:
     """Measure the speed of the envs, and with --long the learners' accuracy and cost."""
-    with _commands():
-        import_module("benchmarks.studies.parts").run(part or [], long, seeds)
+    with _doing("studies.parts") as do:
+        do.run(part or [], long, seeds)
 
 
 def main() -> None:
+    # `python -m` puts the working directory first, where a user's "baselines" would hide ours.
+    sys.path[:] = ours_first(sys.path)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy terminal cannot show every name or symbol
             stream.reconfigure(errors="backslashreplace")

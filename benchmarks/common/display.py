@@ -22,6 +22,9 @@ from benchmarks.common.names import printable
 
 _LOG_SECONDS = 15  # between progress lines, where there is no terminal to draw bars in
 
+Show = Callable[[str, float | None], None]
+"""Told the stage of a task, and the share of it that is done if that is known."""
+
 
 def _console(stderr: bool = False) -> Console:
     console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
@@ -69,7 +72,7 @@ class Display:
     def say(self, text: str) -> None:
         self._console.print(printable(text), soft_wrap=True)
 
-    def task(self, title: str) -> Callable[[str, float | None], None]:
+    def task(self, title: str) -> Show:
         """Add a task, and return the function that updates its stage and its share done."""
         task = self._tasks[title] = self._progress.add_task(printable(title), total=None)
         logged = time.monotonic() - _LOG_SECONDS

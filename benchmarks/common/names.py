@@ -15,13 +15,21 @@ def printable(text: str) -> str:
     )
 
 
+def abridged(text: str, most: int) -> str:
+    """At most `most` characters, which still differ whenever `text` does."""
+    return text if len(text) <= most else f"{text[: most - 11]}...{_digest(text)}"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
+
+
 def file_name(text: str) -> str:
     """A name that is safe on every file system, and differs whenever `text` does."""
     safe = re.sub(r"[^a-z0-9]+", "-", text.lower())[:48].strip("-")
     if safe == text:
         return safe
-    digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
-    return f"{safe or 'name'}-{digest}"
+    return f"{safe or 'name'}-{_digest(text)}"
 
 
 def spreadsheet_text(text: str) -> str:

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from benchmarks.common.display import Display
-from benchmarks.experiments.experiment import Experiment, Plan, check_tables, make_plan
-from benchmarks.reporting.report import write_report
+from benchmarks.common.names import abridged
+from benchmarks.experiments.experiment import Experiment, check_tables
+from benchmarks.experiments.labels import told_apart
+from benchmarks.experiments.objects import named
+from benchmarks.experiments.outputs import REPORT_FILE, Outputs
+from benchmarks.experiments.plan import Plan, make_plan
 from benchmarks.reporting.results import Row, finished_runs, write_csv
-from benchmarks.runs.folder import LOG_FILE, RunFolder, locked
+from benchmarks.runs.folder import LOG_FILE, RunFolder
+from benchmarks.runs.ownership import locked
+from benchmarks.runs.spec import RunSpec
+from benchmarks.runs.user_code.loading import asked_for
 from benchmarks.workers import cluster, processes
+from benchmarks.workers.cores import usable_cores
+from benchmarks.workers.processes import Job, Outcome
 from nash_agents.common.storage import Folder
 
 
@@ -31,30 +39,68 @@ class Comparison:
 def compare(
     out: Folder, *, scheduler: str | None = None, overwrite: bool = False, **experiment: Any
 ) -> Comparison:
-    """`nash-trading compare` from Python. Keyword arguments are the keys of a config file."""
-    checked = Experiment.checked(experiment)
+    """`nash-trading compare` from Python. Keyword arguments are the keys of a config file.
+
+    A method or a game may also be given as the function itself, even one from a notebook's cell.
+    `methods` may be a dict from names to methods.
+    """
+    keys, objects = named(experiment)
+    checked = Experiment.checked(keys)
     check_tables(checked)
-    listed = ", ".join(f"{k}={v!r}" for k, v in checked.model_dump(exclude_unset=True).items())
+    given = checked.model_dump(exclude_unset=True)
+    listed = ", ".join(f"{key}={abridged(repr(value), 2000)}" for key, value in given.items())
     provenance = {"command": f"benchmarks.compare({str(out)!r}, {listed})"}
-    return run_comparison(checked, make_plan(checked), Path(out), provenance, scheduler, overwrite)
+    with asked_for([], objects):
+        plan = make_plan(checked)
+        return run_comparison(checked, plan, Path(out), provenance, scheduler, overwrite)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _folder(out: Path, spec: RunSpec) -> RunFolder:
+    return RunFolder(out / "runs" / spec.folder_name)
 
 
-def _prepare(plan: Plan, out: Path, provenance: dict[str, Any], overwrite: bool) -> list[RunFolder]:
-    """Begin the runs that are missing, after checking that none would replace another."""
-    runs = [RunFolder(out / "runs" / spec.folder_name) for spec in plan.runs]
-    for run, spec in zip(runs, plan.runs, strict=True):
-        if not overwrite:
-            run.require_same(spec)
-    for run, spec in zip(runs, plan.runs, strict=True):
+def require_room(plan: Plan, out: Path) -> None:
+    """Refuse a plan that would replace the work of other runs."""
+    advice = "pass --overwrite, which does every run that the command names again"
+    for spec in plan.runs:
+        _folder(out, spec).require_same(spec, f"name only this method and {advice}")
+
+
+def _begin(
+    plan: Plan, out: Path, provenance: dict[str, Any], overwrite: bool, display: Display
+) -> dict[Job, RunSpec]:
+    """Begin the runs that are missing."""
+    jobs = {}
+    for spec in plan.runs:
+        run, references = _folder(out, spec), tuple(spec.code)
         with locked(run.path):
-            if overwrite:
-                run.clear()
-            run.begin(spec, provenance)
-    return [run for run in runs if not run.finished]
+            for line in run.begin(spec, provenance, overwrite):
+                display.say(line)
+        if not run.finished:
+            jobs[Job(str(run.path.resolve()), references, plan.objects[references])] = spec
+    display.say(f"{len(plan.runs) - len(jobs)} of {len(plan.runs)} runs are already done.")
+    done = [(_folder(out, spec), spec) for spec in plan.runs if spec.code]
+    for name in dict.fromkeys(spec.name for run, spec in done if not run.spec().code):
+        display.say(
+            f"{name} was run by a release that recorded no code. If you have edited it since, do "
+            "it again with --overwrite."
+        )
+    return jobs
+
+
+def _rows(out: Path) -> tuple[list[Row], dict[str, str]]:
+    rows, unreadable = finished_runs(out)
+    return told_apart(rows), unreadable
+
+
+def _mention_notes(rows: Sequence[Row], display: Display) -> None:
+    labels = [row.spec.method_label for row in rows if row.spec.method_note]
+    labels += [row.spec.scenario_label for row in rows if row.spec.scenario_note]
+    if labels:
+        display.say(
+            "The folder holds runs of one name that differ from each other or from your present "
+            f"code. They are listed apart: {'; '.join(dict.fromkeys(labels))}."
+        )
 
 
 def run_comparison(
@@ -65,43 +111,51 @@ def run_comparison(
     scheduler: str | None,
     overwrite: bool,
 ) -> Comparison:
+    from benchmarks.reporting.report import write_report  # matplotlib is slow to import
+
     if not plan.runs:
         raise ValueError("Nothing can run. " + " ".join((plan.failed | plan.skipped).values()))
     if RunFolder(out).occupied:
         raise FileExistsError(f"{out} holds a single run. Give the comparison a folder of its own.")
     failed = dict(plan.failed)
     with ExitStack() as stack:
+        stack.enter_context(asked_for(plan.references))
         client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
         stack.enter_context(locked(out))
-        missing = _prepare(plan, out, provenance, overwrite)
+        outputs = Outputs(out, overwrite)
+        if not overwrite:
+            require_room(plan, out)
+        outputs.claim()
         display = stack.enter_context(Display())
         for word, reasons in (("Skipped", plan.skipped), ("Failed", failed)):
             for title, reason in reasons.items():
                 display.say(f"{word}: {title}. {reason}")
-        display.say(f"{len(plan.runs) - len(missing)} of {len(plan.runs)} runs are already done.")
+        jobs = _begin(plan, out, provenance, overwrite, display)
         overall = display.task("all runs")
         overall("running", 0)
-        outcomes: Iterator[processes.Outcome] = (
-            cluster.run_on_cluster(missing, client)
+        at_once = experiment.jobs or usable_cores()
+        outcomes: Iterator[Outcome] = (
+            cluster.run_on_cluster(list(jobs), client)
             if client
-            else processes.run_locally(
-                missing, experiment.jobs or _cores(), lambda run: display.task(run.spec().title)
-            )
+            else processes.run_locally(list(jobs), at_once, lambda x: display.task(jobs[x].title))
         )
-        stack.enter_context(closing(outcomes))  # type: ignore[type-var]
-        for done, (run, error) in enumerate(outcomes, 1):
-            title = run.spec().title
-            display.drop(title)
-            overall("running", done / len(missing))
-            if error:
-                failed[title] = error
-                display.say(f"Failed: {title}. {error} Its log is {run.path / LOG_FILE}.")
-            else:
+        with closing(outcomes):  # type: ignore[type-var]
+            for done, (job, error) in enumerate(outcomes, 1):
+                run, title = _folder(out, jobs[job]), jobs[job].title
+                display.drop(title)
+                overall("running", done / len(jobs))
+                if error:
+                    failed[title] = error
+                    display.say(f"Failed: {title}. {error} Its log is {run.path / LOG_FILE}.")
+                    continue
                 display.say(f"Done: {title}: gain {run.result().score.gain:.4g}.")
-                write_csv(out, finished_runs(out)[0])
-        rows, unreadable = finished_runs(out)
+                with outputs.staging(display.say) as staging:
+                    write_csv(staging, _rows(out)[0])
+        rows, unreadable = _rows(out)
         failed |= unreadable
-        write_csv(out, rows)
+        _mention_notes(rows, display)
         overall("writing the report", None)
-        report = write_report(out, experiment.title, rows, failed, plan.skipped)
-    return Comparison(rows, failed, plan.skipped, report)
+        with outputs.staging(display.say, complete=True) as staging:
+            write_csv(staging, rows)
+            write_report(staging, experiment.title, rows, failed, plan.skipped)
+    return Comparison(rows, failed, plan.skipped, out / REPORT_FILE)

@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import baselines
 from baselines.common.policy_set import Report
-from baselines.self_play.sb3 import OffPolicySettings, OnPolicySettings, SACSettings
+from baselines.self_play.settings import OffPolicySettings, OnPolicySettings, SACSettings
 from benchmarks.runs.methods import Method
-from nash_agents import NashDQN
+from benchmarks.runs.models import model_class
 from nash_agents.common.validation import Settings
-from trading_env import TradingEnv
 
 
-def _learner(kind: Any, **fixed: Any) -> Method:
+def _learner(kind: str, **fixed: Any) -> Method:
+    def make(env: Any, seed: int = 0, **settings: Any) -> Any:
+        return model_class(kind)(env, seed=seed, **fixed | settings)
+
     def method(
-        env: TradingEnv,
+        env: Any,
         seed: int,
         budget: int | None = None,
         report: Report | None = None,
         resume: Path | None = None,
         **settings: Any,
     ) -> Any:
-        model = kind.load(resume, env) if resume else kind(env, seed=seed, **fixed | settings)
+        model = model_class(kind).load(resume, env) if resume else make(env, seed, **settings)
 
         def tell(_: Any) -> None:
             if report:
@@ -33,7 +34,7 @@ def _learner(kind: Any, **fixed: Any) -> Method:
 
         return model.learn(budget, tell) if model.progress < 1 else model
 
-    vars(method)["check"] = lambda env, **settings: kind(env, seed=0, **fixed | settings)
+    vars(method)["check"] = make
     return method
 
 
@@ -41,7 +42,7 @@ def _self_play(module: str, name: str, kind: type[Settings]) -> Method:
     """The module is imported when needed, since it may depend on an extra."""
 
     def method(
-        env: TradingEnv,
+        env: Any,
         seed: int,
         budget: int | None = None,
         report: Report | None = None,
@@ -53,23 +54,23 @@ def _self_play(module: str, name: str, kind: type[Settings]) -> Method:
     return method
 
 
-def _rule(solve: Callable[[TradingEnv], Any]) -> Method:
-    def method(env: TradingEnv, seed: int, budget: int | None = None) -> Any:
-        return solve(env)
+def _rule(name: str) -> Method:
+    def method(env: Any, seed: int = 0, budget: int | None = None) -> Any:
+        return getattr(baselines, name)(env)
 
-    vars(method)["check"] = solve
+    vars(method)["check"] = method
     return method
 
 
-nash_dqn = _learner(NashDQN)
-nash_dqn_paper = _learner(NashDQN, preset="paper")
-fictitious_play = _learner(baselines.FictitiousPlay)
+nash_dqn = _learner("nash-dqn")
+nash_dqn_paper = _learner("nash-dqn", preset="paper")
+fictitious_play = _learner("fictitious-play")
 ppo = _self_play("baselines.self_play.sb3", "ppo", OnPolicySettings)
 sac = _self_play("baselines.self_play.sb3", "sac", SACSettings)
 mappo = _self_play("baselines.self_play.torchrl", "mappo", OnPolicySettings)
 maddpg = _self_play("baselines.self_play.torchrl", "maddpg", OffPolicySettings)
-idle = _rule(baselines.idle)
-twap = _rule(baselines.twap)
-solo = _rule(baselines.solo)
-exact = _rule(baselines.exact_equilibrium)
-cooperative = _rule(baselines.cooperative_optimum)
+idle = _rule("idle")
+twap = _rule("twap")
+solo = _rule("solo")
+exact = _rule("exact_equilibrium")
+cooperative = _rule("cooperative_optimum")

@@ -3,105 +3,45 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-from pydantic import BaseModel
-
-from baselines import FictitiousPlay
-from baselines.common.policy_set import PolicySet
-from benchmarks.runs import methods
+from benchmarks.runs import ownership
+from benchmarks.runs.records import Progress, Result, read_json, write_json
 from benchmarks.runs.spec import RunSpec
-from benchmarks.scoring.score import Score
-from nash_agents import NashDQN
 from nash_agents.common import storage
-from nash_agents.common.storage import MODEL_FILE, Folder, StoredRunError
-from trading_env import Policies, TradingEnv
+from nash_agents.common.storage import MODEL_FILE, Folder
 
-RUN_FILE, PROGRESS_FILE, RESULT_FILE, LOG_FILE = (
-    "run.json",
-    "progress.json",
-    "result.json",
-    "log.txt",
-)
+RUN_FILE = "run.json"
+PROGRESS_FILE = "progress.json"
+RESULT_FILE = "result.json"
+LOG_FILE = "log.txt"
 PICTURES = ("policy.png", "episodes.png", "learning.png")
-RUN_FILES = (RUN_FILE, MODEL_FILE, PROGRESS_FILE, *PICTURES, LOG_FILE, RESULT_FILE)
-MODEL_KINDS: dict[str, Any] = {kind.KIND: kind for kind in (NashDQN, FictitiousPlay, PolicySet)}
-
-
-class CurvePoint(BaseModel):
-    timesteps: int
-    seconds: float
-    gain: float
-
-
-class Progress(BaseModel):
-    """What had been measured when the checkpoint was written."""
-
-    seconds: float = 0.0
-    curve: list[CurvePoint] = []
-
-
-class Result(Progress):
-    """A finished run's figures.
-
-    Attributes:
-        distance: relative RMS from the exact equilibrium's rates, where there is one.
-        loss: the Nash-Bellman loss on fresh play, for Nash-DQN.
-        stand_in_error: set if the stored network only imitates the policy that was scored.
-    """
-
-    score: Score
-    timesteps: int
-    distance: float | None = None
-    loss: float | None = None
-    stand_in_error: float | None = None
-
-
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    text = json.dumps({"format": storage.FORMAT_VERSION, **content}, indent=1)
-    storage.write_atomically(path, f"{text}\n".encode())
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise StoredRunError(f"{path} is truncated or damaged: {error}") from None
-    storage.check_format(path, content)
-    return content
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Be the only writer of `folder`. The system frees the lock however the process ends."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file; a run needs a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0.5)
-    except Timeout:
-        raise BlockingIOError(f"{folder} is in use by another process.") from None
-    try:
-        for leftover in folder.glob(".*.partial"):
-            leftover.unlink()
-        yield
-    finally:
-        lock.release()
+DEVIATOR_PICTURE = "deviator.png"
+RUN_FILES = (
+    RUN_FILE,
+    PROGRESS_FILE,
+    MODEL_FILE,
+    *PICTURES,
+    DEVIATOR_PICTURE,
+    LOG_FILE,
+    RESULT_FILE,
+)
 
 
 class RunFolder:
-    """`run.json` is written first and `result.json` last, so a run with a result is whole."""
+    """`run.json` is written first and `result.json` last, so a run with a result is whole.
+
+    The names in `RUN_FILES` are the product's if, and only if, `run.json` is.
+    """
 
     def __init__(self, path: Folder) -> None:
         self.path = Path(path)
 
     def has(self, name: str) -> bool:
-        return (self.path / name).exists()
+        return os.path.lexists(self.path / name)
 
     @property
     def finished(self) -> bool:
@@ -109,14 +49,24 @@ class RunFolder:
 
     @property
     def occupied(self) -> bool:
-        return any(self.has(name) for name in (RUN_FILE, MODEL_FILE, RESULT_FILE))
+        """Whether a run has begun here."""
+        try:
+            record = json.loads((self.path / RUN_FILE).read_bytes())
+        except (OSError, ValueError, RecursionError):
+            return False
+        return isinstance(record, dict) and {"format", "spec", "versions"} <= record.keys()
+
+    @property
+    def holds_work(self) -> bool:
+        """Whether replacing the run would lose a result or a checkpoint."""
+        return self.finished or (self.has(MODEL_FILE) and not self.progress().failed)
 
     def record(self) -> dict[str, Any]:
         return read_json(self.path / RUN_FILE)
 
     def spec(self) -> RunSpec:
         with storage.reading(self.path / RUN_FILE):
-            return RunSpec(**self.record()["spec"])
+            return RunSpec.stored(self.record()["spec"])
 
     def result(self) -> Result:
         with storage.reading(self.path / RESULT_FILE):
@@ -126,24 +76,48 @@ class RunFolder:
         if not self.has(PROGRESS_FILE):
             return Progress()
         with storage.reading(self.path / PROGRESS_FILE):
-            return Progress(**read_json(self.path / PROGRESS_FILE))
-
-    def require_same(self, spec: RunSpec) -> None:
-        """Refuse to continue anything here but the run that `spec` describes."""
-        if not self.occupied:
-            return
-        changes = spec.differences(self.spec()) if self.has(RUN_FILE) else ["it has no run.json"]
-        if changes:
-            raise FileExistsError(
-                f"{self.path} holds a run with other settings: {'; '.join(changes)}. Repeat its "
-                "settings, choose another folder, or pass --overwrite to replace it."
+            stored = read_json(self.path / PROGRESS_FILE)
+            # The points of format 1 come from another scorer than the rest of the curve would.
+            return Progress.model_validate(
+                stored | ({"curve": []} if stored["format"] == 1 else {})
             )
 
-    def begin(self, spec: RunSpec, provenance: dict[str, Any]) -> None:
-        """Record a new run, unless this one has begun already."""
-        if not self.has(RUN_FILE):
-            content = {"spec": spec.model_dump(mode="json"), "versions": storage.versions()}
-            write_json(self.path / RUN_FILE, content | provenance)
+    def write_progress(self, progress: Progress) -> None:
+        write_json(self.path / PROGRESS_FILE, progress.model_dump(mode="json"))
+
+    def write_result(self, result: Result) -> None:
+        write_json(self.path / RESULT_FILE, result.stored())
+        (self.path / PROGRESS_FILE).unlink(missing_ok=True)
+
+    def require_same(self, spec: RunSpec, advice: str = "pass --overwrite to replace it") -> None:
+        """Refuse, if beginning `spec` here would lose a user's file or another run's work."""
+        if not self.occupied:
+            if foreign := [name for name in RUN_FILES if self.has(name)]:
+                raise ownership.in_the_way(self.path, foreign)
+        elif (changes := spec.differences(self.spec())) and self.holds_work:
+            raise FileExistsError(
+                f"{self.path} holds a run that differs: {'; '.join(changes)}. Repeat it as it was, "
+                f"choose another folder, or {advice}."
+            )
+
+    def begin(
+        self, spec: RunSpec, provenance: dict[str, Any], overwrite: bool = False
+    ) -> list[str]:
+        """Make this the folder of `spec`, keeping its work so far. The caller holds the lock.
+
+        Returns a sentence for each file of the user's that `overwrite` has set aside.
+        """
+        if not overwrite:
+            self.require_same(spec)
+        ownership.remove_partial_writes(self.path, RUN_FILES)
+        if self.occupied and (overwrite or not self.holds_work):
+            self.clear()
+        if self.occupied:
+            return []
+        kept = [ownership.set_aside(self.path / name) for name in RUN_FILES if self.has(name)]
+        content = {"spec": spec.model_dump(mode="json"), "versions": storage.versions()}
+        write_json(self.path / RUN_FILE, content | provenance)
+        return kept
 
     def clear(self) -> None:
         """Remove the run's own files, the result first, and nothing else."""
@@ -151,23 +125,7 @@ class RunFolder:
             (self.path / name).unlink(missing_ok=True)
 
 
-def open_policies(folder: Folder) -> tuple[TradingEnv, Policies]:
-    """The market and the policies of a run folder, or of a model saved from Python.
-
-    Nothing that the folder names is imported or executed.
-    """
-    run = RunFolder(folder)
-    spec = run.spec() if run.has(RUN_FILE) else None
-    if spec and spec.method in methods.RULES:
-        env = spec.env()
-        return env, methods.as_policies(methods.find(spec.method)(env, 0), env, spec.method)
-    if run.has("results.csv") and not run.occupied:
-        raise FileNotFoundError(
-            f"{folder} holds a comparison. Name a folder in {run.path / 'runs'}."
-        )
-    header, _ = storage.load_model(folder)
-    if not spec and not header.get("env"):
-        raise ValueError(f"The model in {folder} was not trained on the trading market.")
-    with storage.reading(run.path / MODEL_FILE):
-        env = spec.env() if spec else TradingEnv(**header["env"])
-        return env, MODEL_KINDS[header["kind"]].load(folder).policies()
+def __getattr__(name: str) -> Any:  # until the report imports it from its new home
+    if name == "open_policies":
+        return import_module("benchmarks.runs.opening").open_policies
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import os
-import sys
 import warnings
 from collections.abc import Callable, Mapping
 from importlib import import_module, metadata
@@ -13,14 +11,17 @@ from typing import Any
 import numpy as np
 
 from baselines import NoEquilibriumError, NotApplicableError
+from benchmarks.runs.user_code.loading import MethodError, describe, load_object
 from benchmarks.scoring.simulation import Draws, lineup, returns
 from nash_agents.common.validation import suggest
-from trading_env import Policies, TradingEnv
+from trading_env import Policies
 from trading_env.names import unknown_name
 
 ENTRY_POINT_GROUP = "nash_trading.methods"
 DEFAULT_BUDGET = 100_000  # for a method whose `budget` has no default, when the user gives none
 RULES = ("idle", "twap", "solo", "exact", "cooperative")
+MODEL_BASED = ("reference",)  # they use the market's formulas, and are not ranked with learners
+RESUMABLE = ("nash-dqn", "nash-dqn-paper", "fictitious-play")
 BUILT_IN = {
     name: f"benchmarks.runs.built_in:{name.replace('-', '_')}"
     for name in (
@@ -35,31 +36,6 @@ Method = Callable[..., Any]
 `policy(agent)`, in the units of `env`. See docs/plugging-in.md for the optional parts."""
 
 
-class MethodError(RuntimeError):
-    """A method could not be imported, raised, or returned something that is not a policy."""
-
-
-def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
-
-
-def load_object(reference: str, kind: str) -> Any:
-    """What `module:name` refers to, from an installed package or the working directory."""
-    module, _, path = reference.partition(":")
-    if os.getcwd() not in sys.path:
-        # Last, so that a user's folder called "benchmarks" does not hide this package.
-        sys.path.append(os.getcwd())
-    try:
-        found = import_module(module.removesuffix(".py").replace("/", "."))
-        for part in path.split("."):
-            found = getattr(found, part)
-    except (Exception, SystemExit) as error:
-        raise MethodError(
-            f"The {kind} {reference} cannot be imported. {describe(error)}"
-        ) from error
-    return found
-
-
 def _named() -> dict[str, str]:
     installed = metadata.entry_points(group=ENTRY_POINT_GROUP)
     return {point.name: f"{point.module}:{point.attr}" for point in installed} | BUILT_IN
@@ -70,20 +46,32 @@ def canonical(name: str) -> str:
     name, known = name.strip(), _named()
     if ":" in name or name in known:
         return name
-    for each in known:
-        if each.lower() == name.lower():
-            return each
+    alike = [each for each in known if each.lower() == name.lower()]
+    if len(alike) > 1:
+        raise ValueError(f"The method {name!r} could be {' or '.join(alike)}. Match its case.")
+    if alike:
+        return alike[0]
     raise ValueError(f"{unknown_name('method', name, known)} Your own is named module:function.")
 
 
+def reference(name: str) -> str | None:
+    """The `module:function` of a method that is not built in."""
+    if name in BUILT_IN:
+        return None
+    return name if ":" in name else _named().get(name, name)
+
+
 def find(name: str) -> Method:
-    method = load_object(_named().get(name, name), "method")
+    theirs = reference(name)
+    if theirs is None:
+        return getattr(import_module("benchmarks.runs.built_in"), name.replace("-", "_"))
+    method = load_object(theirs, "method")
     if not callable(method):
         raise MethodError(f"The method {name} is a {type(method).__name__}, not a function.")
     return method
 
 
-def check(name: str, env: TradingEnv, settings: Mapping[str, Any]) -> None:
+def check(name: str, env: Any, settings: Mapping[str, Any]) -> None:
     """Raise what a run would, as far as can be told without training."""
     method = find(name)
     signature = inspect.signature(method)
@@ -111,11 +99,13 @@ def check(name: str, env: TradingEnv, settings: Mapping[str, Any]) -> None:
         raise
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
+    except Exception as error:
+        raise MethodError(f"The check of the method {name} failed. {describe(error)}") from error
 
 
 def call(
     name: str,
-    env: TradingEnv,
+    env: Any,
     seed: int,
     budget: int | None,
     settings: Mapping[str, Any],
@@ -135,7 +125,7 @@ def call(
         raise MethodError(f"The method {name} failed. {describe(error)}") from error
 
 
-def as_policies(result: Any, env: TradingEnv, source: str) -> Policies:
+def as_policies(result: Any, env: Any, source: str) -> Policies:
     """The policies in what `source` gave, tried out on a few episodes."""
     try:
         policies = result

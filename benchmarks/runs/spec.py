@@ -1,31 +1,48 @@
-"""What one run is: a method, a market and a seed."""
+"""What one run is: a method, a scenario and a seed, with their settings and their code."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
-from benchmarks.common.names import file_name
-from trading_env import TradingEnv
+from benchmarks.common.names import abridged, file_name
+from benchmarks.runs import scenarios
+from trading_env.market.parameters import MODELS
 
 CURVE_EFFORT = 0.25  # of a score during training, as a share of the final score's
 
 
+def _shown(key: str, value: Any) -> str:
+    if key in MODELS and isinstance(value, dict) and "name" in value:
+        fields = {field: x for field, x in value.items() if field not in ("name", "sizes")}
+        return abridged(_with_values(str(value["name"]), fields), 80)
+    return str(value)
+
+
 def _with_values(name: str, values: dict[str, Any]) -> str:
-    listed = ", ".join(f"{key}={value}" for key, value in values.items())
+    listed = ", ".join(f"{key}={_shown(key, value)}" for key, value in values.items())
     return f"{name} ({listed})" if values else name
 
 
+def _with_note(label: str, note: str) -> str:
+    return f"{label} [{note}]" if note else label
+
+
 class RunSpec(BaseModel):
-    """Stored in `run.json`.
+    """Stored in `run.json`. With the version of the scorer, it is all that identifies a result.
 
     Attributes:
         method: a built-in or installed name, or `module:function`.
         name: what the user calls this method with these settings.
-        market: every market parameter, so that the run does not depend on the scenario's defaults.
+        scenario: a built-in name, the path of a market file, or a game's `module:function`.
+        market: every market parameter, so that the run depends on no defaults and on no file.
+            For a game, the arguments of its function.
+        memory: whether the score's deviator may remember its episode.
+        code: a fingerprint of each user's method, game or model that the run names.
         swept_settings, swept_market: the entries of `settings` and `market` that a sweep varies.
         curve_points: how many times the policy is scored during training.
+        method_note, scenario_note: what tells this run from others of the same name. Not stored.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -38,17 +55,29 @@ class RunSpec(BaseModel):
     seed: int = 0
     budget: int | None = None
     effort: float = 1.0
+    memory: bool = True
+    code: dict[str, str] = {}
     curve_points: int = 0
     swept_settings: dict[str, Any] = {}
     swept_market: dict[str, Any] = {}
+    method_note: str = Field(default="", exclude=True)
+    scenario_note: str = Field(default="", exclude=True)
+
+    @classmethod
+    def stored(cls, values: dict[str, Any]) -> RunSpec:
+        """From a `run.json` of any format. A parameter that came later has its default."""
+        spec = cls(**values)
+        if spec.is_game:
+            return spec
+        return spec.model_copy(update={"market": scenarios.with_defaults(spec.market)})
 
     @property
     def method_label(self) -> str:
-        return _with_values(self.name, self.swept_settings)
+        return _with_note(_with_values(self.name, self.swept_settings), self.method_note)
 
     @property
     def scenario_label(self) -> str:
-        return _with_values(self.scenario, self.swept_market)
+        return _with_note(_with_values(self.scenario, self.swept_market), self.scenario_note)
 
     @property
     def title(self) -> str:
@@ -58,24 +87,45 @@ class RunSpec(BaseModel):
     def folder_name(self) -> str:
         return f"{file_name(self.method_label)}_{file_name(self.scenario_label)}_seed{self.seed}"
 
-    def env(self) -> TradingEnv:
-        return TradingEnv(self.scenario, **self.market)
+    @property
+    def is_game(self) -> bool:
+        return scenarios.is_game(self.scenario)
+
+    @property
+    def imports(self) -> list[str]:
+        """The `module:name` of each game or model of the user's that the env is made from."""
+        return scenarios.imports(self.scenario, self.market)
+
+    def env(self) -> Any:
+        """A new env.
+
+        Raises:
+            NotImported: it needs a user's code that the present command did not name.
+        """
+        return scenarios.build(self.scenario, self.market)
+
+    def method_identity(self) -> dict[str, Any]:
+        """What must agree between the runs that are averaged as one method."""
+        named = {key: getattr(self, key) for key in ("method", "budget", "effort", "memory")}
+        return named | {f"setting {key}": value for key, value in self.settings.items()}
 
     def differences(self, stored: RunSpec) -> list[str]:
         """What would give this run another result than `stored`, in words."""
 
         def flat(spec: RunSpec) -> dict[str, Any]:
-            values = spec.model_dump(mode="json")
-            found = {key: values[key] for key in ("method", "scenario", "seed", "budget", "effort")}
-            return (
-                found
-                | values["market"]
-                | {f"setting {k}": v for k, v in values["settings"].items()}
-            )
+            market = {f"parameter {key}": value for key, value in spec.market.items()}
+            return {"scenario": spec.scenario, "seed": spec.seed} | spec.method_identity() | market
+
+        def shown(values: dict[str, Any], key: str) -> str:
+            return f"{values[key]!r:.60}" if key in values else "not set"
 
         new, old = flat(self), flat(stored)
-        return [
-            f"{key} was {old.get(key)!r:.60}, now {new.get(key)!r:.60}"
+        changes = [
+            f"{key} was {shown(old, key)}, now {shown(new, key)}"
             for key in new | old
-            if new.get(key) != old.get(key)
+            if new.get(key, ...) != old.get(key, ...)
         ]
+        # Format 1 recorded no code, and its runs are taken on trust.
+        edited = [name for name, code in self.code.items() if stored.code.get(name) != code]
+        edited = edited if stored.code else []
+        return changes + [f"the code of {name} has changed" for name in edited]

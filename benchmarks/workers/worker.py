@@ -1,53 +1,90 @@
-"""The process for one run of a comparison: `python -m benchmarks.workers.worker FOLDER`.
+"""The process for one run of a comparison.
 
-It tells its parent what it is doing in JSON lines on standard output, and ends if the parent does.
-Whatever the method prints goes to standard error, which is the run's log.
+It tells the comparison what it is doing in JSON lines. Whatever the method prints goes to the
+run's log.
 """
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import sys
 import threading
 import time
 import traceback
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 
-def _end_with_parent(descriptor: int) -> None:
-    os.read(descriptor, 1)  # the parent never writes, so this returns when its end closes
-    os._exit(1)
+from benchmarks.runs.folder import LOG_FILE, RunFolder
+from benchmarks.runs.ownership import locked
+from benchmarks.runs.user_code import loading
+from benchmarks.runs.user_code.fingerprint import fingerprint
+from benchmarks.workers.processes import Job, tell
+from benchmarks.workers.training import carry_out
+
+_EXIT_SECONDS = 10  # for a method's threads and exit handlers, once the run is over
 
 
-def main(folder: str) -> int:
-    channel = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)
-    threading.Thread(target=_end_with_parent, args=(os.dup(0),), daemon=True).start()
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+def _redirect(log: Path) -> int:
+    """Send all output to `log`, and return a descriptor for what was standard output."""
+    channel, nothing = os.dup(1), os.open(os.devnull, os.O_RDWR)
+    with log.open("ab") as file:
+        for descriptor, source in enumerate((nothing, file.fileno(), file.fileno())):
+            os.dup2(source, descriptor)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a method may print what the locale lacks
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace", line_buffering=True)
+    if hasattr(os, "register_at_fork"):  # a method's pool must not hold the channel open
+        os.register_at_fork(after_in_child=lambda: os.dup2(nothing, channel))
+    return channel
+
+
+def _require_unchanged(run: RunFolder) -> None:
+    """A file may be edited while a long comparison is under way."""
+    for reference, recorded in run.spec().code.items():
+        if not loading.travels_by_value(reference) and fingerprint(reference) != recorded:
+            raise loading.MethodError(
+                f"The code of {reference} has changed since the comparison began."
+            )
+
+
+def work(job: Job) -> int:
+    """Carry out `job` in this process, and return its exit status."""
+    run = RunFolder(job.folder)
+    channel = _redirect(run.path / LOG_FILE)
+    # Forked workers would otherwise all draw the same "unseeded" numbers.
+    np.random.seed()
+    torch.seed()
     last: dict[str, Any] = {"stage": None, "time": 0.0}
 
     def show(stage: str, share: float | None) -> None:
         if stage != last["stage"] or time.monotonic() - last["time"] > 0.2:
             last.update(stage=stage, time=time.monotonic())
-            print(json.dumps({"stage": stage, "share": share}), file=channel)
+            tell(channel, stage=stage, share=None if share is None else float(share))
 
-    # Imported late, so that the parent's end is noticed during the seconds that torch takes.
-    from benchmarks.runs.folder import RunFolder, locked
-    from benchmarks.runs.methods import MethodError, describe
-    from benchmarks.workers.training import carry_out
-
-    run = RunFolder(folder)
     try:
-        with locked(run.path):
+        loading.search_working_directory()
+        with locked(run.path), loading.asked_for(job.references, loading.unpack(job.objects)):
+            if not job.shipped:
+                _require_unchanged(run)
             carry_out(run, show)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         traceback.print_exc()
-        message = str(error) if isinstance(error, MethodError) else describe(error)
-        print(json.dumps({"error": message}), file=channel)
+        known = isinstance(error, loading.MethodError)
+        tell(channel, error=(str(error) if known else loading.describe(error))[:2000])
         return 1
+    finally:
+        timer = threading.Timer(_EXIT_SECONDS, os._exit, [0])
+        timer.daemon = True
+        timer.start()
+    tell(channel, error=None)
     return 0
 
 
-if __name__ == "__main__":
-    sys.exit(main(sys.argv[1]))
+def main() -> None:
+    """Where a process cannot be forked, it is started afresh and reads its job."""
+    sys.exit(work(Job(**json.loads(sys.stdin.buffer.readline()))))

@@ -69,9 +69,10 @@ def test_help_does_not_import_torch():
 
 
 @pytest.mark.parametrize(
-    ("method", "kind"), [("nash-dqn", NashDQN), ("fictitious-play", FictitiousPlay)]
+    ("method", "kind", "setting"),
+    [("nash-dqn", NashDQN, "updates=20"), ("fictitious-play", FictitiousPlay, "rounds=2")],
 )
-def test_train_then_load_and_evaluate(invoke, method, kind):
+def test_train_then_load_and_evaluate(invoke, request, method, kind, setting):
     command = (
         "train",
         "--method",
@@ -80,6 +81,9 @@ def test_train_then_load_and_evaluate(invoke, method, kind):
         "linear",
         "--set",
         "n_agents=2",
+        "n_steps=4",
+        "--setting",
+        setting,
         *QUICK,
         "--out",
         "run",
@@ -97,6 +101,7 @@ def test_train_then_load_and_evaluate(invoke, method, kind):
         word in output for word in (*methods.RULES, "Distance from the cooperative")
     )
 
+    request.getfixturevalue("no_pictures")
     before = Path("run/model.safetensors").read_bytes()
     code, output = invoke(*command)
     assert code == 1 and "already holds a run" in output
@@ -141,8 +146,9 @@ def test_a_missing_extra_gives_the_install_command(invoke, monkeypatch):
     assert 'pip install ".[cluster]"' in invoke("compare", "--scheduler", "x", "--out", "b")[1]
 
 
-def test_compare_writes_the_report_and_repeats_nothing(invoke):
-    command = "compare", "--seeds", 1, *QUICK, "--jobs", 2, "--out", "out"
+def test_compare_writes_the_report_and_repeats_nothing(invoke, in_process, request):
+    Path("c.toml").write_text("curve_points = 1\n[settings.fictitious-play]\nrounds = 2\n")
+    command = "compare", "--seeds", 1, *QUICK, "--config", "c.toml", "--out", "out"
     code, output = invoke(*command)
     assert code == 0 and output.strip().endswith("report.html")
     rows = results("out")
@@ -165,6 +171,7 @@ def test_compare_writes_the_report_and_repeats_nothing(invoke):
     assert "nash-trading compare --seeds 1" in page.text and "Cross-play" in page.text
     assert "±" not in page.text
 
+    request.getfixturevalue("no_report")
     code, output = invoke(*command, "--methods", "twap,idle", "exact")
     assert code == 0 and "1 of 2 runs are already done" in output and "Skipped: exact" in output
     assert [row for row in results("out") if row["method"] != "idle"] == rows
@@ -175,7 +182,9 @@ def test_compare_writes_the_report_and_repeats_nothing(invoke):
 def test_third_party_methods_and_their_failures(invoke):
     Path("plugins.py").write_text(PLUGINS)
     listed = [f"plugins:{name}" for name in ("raises", "mine", "returns_text", "crashes", "absent")]
-    code, output = invoke("compare", "--methods", *listed, "--seeds", 1, *QUICK, "--out", "out")
+    code, output = invoke(
+        "compare", "--methods", *listed, "--seeds", 1, *QUICK, "--jobs", 1, "--out", "out"
+    )
     assert code == 1
     for message in (
         "plugins:raises failed. KeyError: 'no such knob'",
@@ -190,18 +199,23 @@ def test_third_party_methods_and_their_failures(invoke):
     assert invoke("evaluate", "plugins:lean", "--set", "n_agents=2", "--effort", 0.01)[0] == 0
 
 
-def test_a_black_box_is_stored_as_a_close_imitation_that_opens_without_its_code(invoke):
+def test_a_black_box_is_stored_as_a_close_imitation_that_opens_without_its_code(
+    invoke, no_pictures
+):
     Path("vanishing.py").write_text(PLUGINS)
     assert invoke("train", "--method", "vanishing:mine", "--effort", 0.2, "--out", "run")[0] == 0
     del sys.modules["vanishing"]
     Path("vanishing.py").write_text("raise SystemExit('imported')")
-    _, policies = benchmarks.open_policies("run")
+    with pytest.warns(UserWarning, match="imitation"):
+        _, policies = benchmarks.open_policies("run")
     assert policies["trader_2"](np.array([[1, 10, 0, 0, 5]])) == pytest.approx(-1, abs=0.05)
     result = json.loads(Path("run/result.json").read_text())
     assert result["stand_in_error"] < 0.05 and result["timesteps"] == methods.DEFAULT_BUDGET
 
 
-def test_an_installed_package_names_its_method_by_entry_point(invoke, tmp_path, monkeypatch):
+def test_an_installed_package_names_its_method_by_entry_point(
+    invoke, no_pictures, tmp_path, monkeypatch
+):
     info = tmp_path / "site" / "theirs-1.0.dist-info"
     info.mkdir(parents=True)
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: theirs\nVersion: 1.0\n")
@@ -212,7 +226,7 @@ def test_an_installed_package_names_its_method_by_entry_point(invoke, tmp_path, 
     assert code == 0 and "leaning on paper, seed 0: 600 timesteps" in output
 
 
-def test_a_sweep_under_a_name_that_must_stay_text(invoke):
+def test_a_sweep_under_a_name_that_must_stay_text(invoke, in_process):
     name = "=1+1 <script>alert(1)</script> [red]$x^$ ../\x1b[2J"
     quoted = json.dumps(name)
     Path("swept.py").write_text(PLUGINS)
@@ -242,50 +256,3 @@ def test_any_name_gives_its_own_safe_file_name(first, second):
 def test_intervals_over_seeds():
     assert f"{Estimate.of([1, 2, 3]):.2f}" == "2.00 ± 2.48"  # t(2) = 4.303, over √3
     assert f"{Estimate.of([2]):.2f}" == "2.00"
-
-
-def test_a_real_cluster_with_no_shared_folder(invoke, tmp_path, monkeypatch):
-    from distributed import Client
-
-    Path("remote.py").write_text("from remote_helper import mine, raises\n")
-    Path("remote_helper.py").write_text(PLUGINS)
-    elsewhere = tmp_path / "elsewhere"
-    elsewhere.mkdir()
-    started = []
-
-    def start(module, *words):
-        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1"]
-        command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        command += ["--scheduler-file", "scheduler.json", *words]
-        started.append(subprocess.Popen(command, cwd=elsewhere, stderr=subprocess.DEVNULL))
-
-    try:
-        start("dask_scheduler", "--port", "0")
-        for _ in range(2):
-            start("dask_worker", "--nthreads", "1", "--no-nanny")
-        with Client(scheduler_file=str(elsewhere / "scheduler.json"), timeout=60) as client:
-            client.wait_for_workers(2, timeout=60)
-            address = client.scheduler.address
-        # Nothing may fall back to running here.
-        monkeypatch.setattr("benchmarks.workers.processes.run_locally", None)
-        listed = "nash-dqn", "remote:mine", "remote:raises"
-        code, output = invoke(
-            "compare",
-            "--methods",
-            *listed,
-            "--seeds",
-            1,
-            *QUICK,
-            "--scheduler",
-            address,
-            "--out",
-            "out",
-        )
-    finally:
-        for process in started:
-            process.kill()
-            process.wait()
-    assert code == 1 and "remote:raises failed" in output
-    learned, theirs = results("out")
-    assert theirs["timesteps"] == "600"
-    assert NashDQN.load(Path("out", learned["folder"])).num_timesteps == int(learned["timesteps"])

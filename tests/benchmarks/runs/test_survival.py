@@ -38,14 +38,17 @@ def restore_ctrl_c():
 
 
 @pytest.mark.parametrize(
-    ("method", "kind", "budget"),
-    [("nash-dqn", NashDQN, 5000), ("fictitious-play", FictitiousPlay, 12_000)],
+    ("method", "kind", "more"),
+    [
+        ("nash-dqn", NashDQN, "--budget 3000 --setting updates=60"),
+        ("fictitious-play", FictitiousPlay, "--budget 2000 --setting rounds=6"),
+    ],
 )
 def test_after_ctrl_c_and_kill_resume_ends_with_the_unbroken_policy(
-    cli, invoke, tmp_path, method, kind, budget
+    cli, invoke, no_pictures, tmp_path, method, kind, more
 ):
     out = tmp_path / "run"
-    command = "train", "--method", method, "--budget", budget, "--effort", 0.01, "--resume"
+    command = "train", "--method", method, *more.split(), "--effort", 0.01, "--resume"
     for ending in (signal.SIGINT, signal.SIGKILL):
         process = cli.start(*command, "--out", out, env=OFTEN, preexec_fn=restore_ctrl_c)
         reached = checkpointed(out)
@@ -66,7 +69,7 @@ def test_after_ctrl_c_and_kill_resume_ends_with_the_unbroken_policy(
 
 def test_a_write_that_runs_out_of_room_leaves_the_checkpoint_whole(cli, tmp_path):
     def little_room():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
 
     # The replay buffer, and with it the checkpoint, grows until it no longer fits.
     code, output = cli(
@@ -77,7 +80,9 @@ def test_a_write_that_runs_out_of_room_leaves_the_checkpoint_whole(cli, tmp_path
     assert not list(tmp_path.glob(".*.partial"))
 
 
-def test_a_killed_comparison_keeps_its_runs_and_its_workers_end(cli, tmp_path):
+def test_a_killed_comparison_keeps_its_runs_and_its_workers_end(
+    cli, invoke, in_process, no_report, tmp_path
+):
     (tmp_path / "slow.py").write_text(
         "import os, pathlib, time\n"
         "def method(env, seed, budget):\n"
@@ -87,14 +92,14 @@ def test_a_killed_comparison_keeps_its_runs_and_its_workers_end(cli, tmp_path):
         "    return lambda seen: 0 * seen[:, :1]\n"
     )
     command = "compare", "--methods", "twap", "slow:method", "--seeds", 1, "--jobs", 1
-    command += "--effort", 0.01, "--out", "out"
+    command += "--effort", 0.01, "--set", "n_steps=2", "--out", "out"
     process = cli.start(*command, cwd=tmp_path)
     wait_for(lambda: (tmp_path / "pid").exists() and (tmp_path / "pid").read_text())
     process.kill()
     process.communicate()
     (finished,) = tmp_path.glob("out/runs/*/result.json")
     written = os.stat(finished).st_mtime_ns
-    code, output = cli(*command, cwd=tmp_path)  # the old worker would still hold its run's lock
+    code, output = invoke(*command)  # the old worker would still hold its run's lock
     assert code == 0 and "1 of 2 runs are already done" in output
     assert os.stat(finished).st_mtime_ns == written
     assert len((tmp_path / "out/results.csv").read_text().splitlines()) == 3

@@ -1,0 +1,92 @@
+"""What `nash-trading compare` does."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from benchmarks.cli import words
+from benchmarks.common.display import say, show_table
+from benchmarks.experiments.comparison import run_comparison
+from benchmarks.experiments.experiment import Experiment, check_tables
+from benchmarks.experiments.plan import Plan, make_plan, text_parameters
+from benchmarks.experiments.values import lower_keys
+from benchmarks.reporting.results import LEADERBOARD_COLUMNS, leaderboards
+from benchmarks.runs import scenarios
+from trading_env import is_scenario_file
+from trading_env.market.toml_file import TomlFile
+
+_NAMING_FILES = {"scenarios", "market"}
+
+
+def _found(config: Path, key: str, value: Any) -> Any:
+    """`value`, with each file that it names looked for beside the config, and then from here."""
+    if isinstance(value, dict):
+        return {name: _found(config, name, item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_found(config, key, item) for item in value]
+    is_scenario = key.lower() == "scenarios" and is_scenario_file(value)
+    is_returns = isinstance(value, str) and key.lower().rpartition(".")[2] == "file"
+    if (is_scenario or is_returns) and os.path.exists(config.parent / value):
+        return str(config.parent / value)
+    return value
+
+
+def _values(config: TomlFile | None) -> dict[str, Any]:
+    if config is None:
+        return {}
+    values = lower_keys(config.values)
+    return values | {k: _found(config.path, k, values[k]) for k in values.keys() & _NAMING_FILES}
+
+
+def _described(
+    flags: dict[str, Any], market: Sequence[str], config: TomlFile | None
+) -> tuple[Experiment, Plan]:
+    given = {name: value for name, value in flags.items() if value is not None}
+    given |= {name: words.names(given[name]) for name in given.keys() & {"methods", "scenarios"}}
+    # Before the file is mixed in, so that it is not blamed for a flag.
+    Experiment.checked(given)
+    words.assignments(market, lambda _: True)
+    try:
+        e = Experiment.checked(_values(config) | given)
+        if "methods" not in given:  # a flag may pick some of a file's methods
+            check_tables(e)
+        fixed, overrides = e.market, words.assignments(market, text_parameters(e.scenarios))
+        if not any(map(scenarios.is_game, e.scenarios)):
+            fixed, overrides = lower_keys(fixed), lower_keys(overrides)
+        e = e.model_copy(update={"market": fixed | overrides})
+        return e, make_plan(e)
+    except ValueError as error:
+        if config is None:
+            raise
+        raise ValueError(config.locate(error)) from None
+
+
+def compare(
+    out: Path,
+    flags: dict[str, Any],
+    market: Sequence[str],
+    config_path: Path | None,
+    scheduler: str | None,
+    overwrite: bool,
+    dry_run: bool,
+) -> bool:
+    """Return whether every run succeeded."""
+    config = TomlFile(config_path) if config_path else None
+    experiment, plan = _described(flags, market, config)
+    if dry_run:
+        for spec in plan.runs:
+            say(f"{spec.title}: budget {spec.budget or 'default'}, settings {spec.settings}")
+        for title, reason in (plan.skipped | plan.failed).items():
+            say(f"Not run: {title}. {reason}")
+        return not plan.failed
+    provenance = words.provenance(config.text if config else None)
+    done = run_comparison(experiment, plan, out, provenance, scheduler, overwrite)
+    for scenario, board in leaderboards(done.rows).items():
+        show_table(scenario, LEADERBOARD_COLUMNS, [standing.cells() for standing in board])
+    for title, reason in done.failed.items():
+        say(f"Failed: {title}. {reason}", stderr=True)
+    say(f"Report: {done.report.resolve()}")
+    return not done.failed

@@ -1,0 +1,105 @@
+"""What `nash-trading evaluate` does."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import baselines
+from benchmarks.cli import words
+from benchmarks.cli.scores import show_scores
+from benchmarks.common.display import Display, say
+from benchmarks.experiments.plan import text_parameters, tidied
+from benchmarks.runs import methods, scenarios
+from benchmarks.runs.folder import RunFolder
+from benchmarks.runs.opening import ImitationWarning, imitation_notice, open_policies
+from benchmarks.runs.user_code.loading import asked_for, load_object
+from benchmarks.scoring.score import check_effort, exploitability, policy_distance
+from trading_env import Policies
+
+_SOLUTIONS = {"exact": "exact equilibrium", "cooperative": "cooperative optimum"}
+
+
+def _own_policy(
+    target: str, scenario: str, market: Sequence[str], normalize: bool
+) -> tuple[Any, Policies]:
+    scenario = scenarios.canonical(scenario)
+    game = scenario if scenarios.is_game(scenario) else None
+    if game and normalize:
+        raise ValueError("--normalize is for the market. A game's policy is in the game's units.")
+    (overrides,) = tidied(game, words.assignments(market, text_parameters([scenario])))
+    values = scenarios.parameters(scenario, overrides)
+    with asked_for(scenarios.imports(scenario, values)):
+        env = scenarios.build(scenario, values)
+    env = env.normalized() if normalize else env
+    return env, methods.as_policies(load_object(target, "policy"), env, target)
+
+
+def _stored_policy(
+    target: str, scenario: str | None, has_options: bool, allow_import: bool
+) -> tuple[str, Any, Policies]:
+    run = RunFolder(target)
+    if not run.path.is_dir():
+        raise FileNotFoundError(f"{target} is not a run folder, nor of the form module:policy.")
+    # To name the run's own game is to ask for it.
+    own_game = run.occupied and run.spec().is_game and scenario == run.spec().scenario
+    if (scenario and not own_game) or has_options:
+        raise ValueError(
+            "A run knows its market; --scenario, --set and --normalize are for module:policy."
+        )
+    with warnings.catch_warnings(action="ignore", category=ImitationWarning):
+        env, policies = open_policies(target, allow_import=allow_import or own_game)
+    scenarios.playable(env)
+    if notice := imitation_notice(run):
+        say(notice)
+    return f"{target} (imitation)" if notice else target, env, policies
+
+
+def _baselines(env: Any, policies: Policies, seed: int) -> tuple[dict[str, Policies], list[str]]:
+    """The rules that apply to `env`, and what there is to say of the distance from them."""
+    rules, lines = {}, []
+    for rule in methods.RULES:
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                rules[rule] = methods.as_policies(methods.find(rule)(env, 0), env, rule)
+        except (baselines.NotApplicableError, baselines.NoEquilibriumError) as error:
+            lines += [str(error)] * (rule == "exact")
+            continue
+        if rule in _SOLUTIONS:
+            distance = policy_distance(env, policies, rules[rule], seed)
+            lines.append(f"Distance from the {_SOLUTIONS[rule]}: {distance:.1%} (relative RMS).")
+            lines += [f"  {warning.message}" for warning in caught]
+    return rules, lines
+
+
+def evaluate(
+    target: str,
+    scenario: str | None,
+    market: Sequence[str],
+    normalize: bool,
+    allow_import: bool,
+    seed: int,
+    effort: float,
+) -> None:
+    check_effort(effort)
+    if ":" in target and not os.path.exists(target) and not os.path.isabs(target):
+        name, (env, policies) = target, _own_policy(target, scenario or "paper", market, normalize)
+    else:
+        has_options = bool(market or normalize)
+        name, env, policies = _stored_policy(target, scenario, has_options, allow_import)
+    rules, lines = _baselines(env, policies, seed)
+    entries = {name: policies} | {
+        f"{k} (baseline)" if k == name else k: v for k, v in rules.items()
+    }
+    scores = {}
+    with Display() as display:
+        for title, each in entries.items():
+            progress = partial(display.task(title), "scoring")
+            scores[title] = exploitability(env, each, seed, effort=effort, progress=progress)
+            display.drop(title)
+    show_scores(scores)
+    for line in lines:
+        say(line)

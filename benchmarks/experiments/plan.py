@@ -1,0 +1,146 @@
+"""The runs that an experiment stands for, each checked before any of them trains."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple
+
+from baselines import NoEquilibriumError, NotApplicableError
+from benchmarks.experiments.experiment import MARKET, MAX_RUNS, Experiment
+from benchmarks.experiments.values import for_theirs, for_us, names_something
+from benchmarks.runs import methods, scenarios
+from benchmarks.runs.spec import RunSpec
+from benchmarks.runs.user_code import loading
+from benchmarks.runs.user_code.fingerprint import fingerprint
+from benchmarks.runs.user_code.loading import text_arguments
+
+
+@dataclass
+class Plan:
+    """The runs to do, and by title those that do not apply or whose method cannot be loaded.
+
+    Attributes:
+        objects: by the references of a run's code, those that travel to its worker by value.
+    """
+
+    runs: list[RunSpec] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    failed: dict[str, str] = field(default_factory=dict)
+    objects: dict[tuple[str, ...], str] = field(default_factory=dict)
+
+    @property
+    def references(self) -> set[str]:
+        """All the user's code that the command has named."""
+        return {reference for spec in self.runs for reference in spec.code}
+
+
+class _Varied(NamedTuple):
+    """A method or a scenario, with its fixed values and its sweep."""
+
+    name: str
+    target: str
+    fixed: dict[str, Any]
+    sweep: dict[str, list[Any]]
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.sweep.values()))
+
+    def grid(self) -> Iterator[dict[str, Any]]:
+        for values in itertools.product(*self.sweep.values()):
+            yield dict(zip(self.sweep, values, strict=True))
+
+
+def tidied(reference: str | None, *tables: Mapping[str, Any]) -> list[Any]:
+    """Tables of values for the user's function `reference`, or without one for us."""
+    if reference is None:
+        return [for_us(table) for table in tables]
+    text = text_arguments(reference)
+    return [for_theirs(table, text) for table in tables]
+
+
+def text_parameters(names: Iterable[str]) -> Callable[[str], bool]:
+    """Tells which of these scenarios' parameters are text, whatever they look like."""
+    theirs = {key for name in names if scenarios.is_game(name) for key in text_arguments(name)}
+    return lambda key: key in theirs or names_something(key)
+
+
+def _methods(e: Experiment) -> list[_Varied]:
+    found: dict[str, _Varied] = {}
+    for listed in (name.strip() for name in e.methods):
+        settings = e.table(e.settings, listed)
+        based_on = [settings.pop(key) for key in list(settings) if key.lower() == "method"]
+        method = methods.canonical(str(based_on[0]) if based_on else listed)
+        name = listed if based_on else method
+        tables = tidied(methods.reference(method), settings, e.table(e.sweep, listed))
+        if found.setdefault(name, new := _Varied(name, method, *tables)) != new:
+            raise ValueError(
+                f"The method {name} is listed twice, with different settings. Give one a name of "
+                f'its own, with method = "{method}" among its settings.'
+            )
+    return list(found.values())
+
+
+def _scenarios(e: Experiment) -> list[_Varied]:
+    tables = e.market, e.table(e.sweep, MARKET)
+    return [
+        _Varied(name, name, *tidied(name if scenarios.is_game(name) else None, *tables))
+        for name in dict.fromkeys(map(scenarios.canonical, e.scenarios))
+    ]
+
+
+def _cells(e: Experiment) -> Iterator[RunSpec]:
+    """A run of seed 0 for each method on each scenario."""
+    entrants, places = _methods(e), _scenarios(e)
+    count = sum(x.size for x in entrants) * sum(x.size for x in places) * e.seeds
+    if count > MAX_RUNS:
+        raise ValueError(f"This comparison has {count:,} runs, above the limit of {MAX_RUNS:,}.")
+    for place in places:
+        for swept_market in place.grid():
+            market = scenarios.parameters(place.name, place.fixed | swept_market)
+            for entrant in entrants:
+                for swept in entrant.grid():
+                    yield RunSpec(
+                        method=entrant.target,
+                        name=entrant.name,
+                        scenario=place.name,
+                        market=market,
+                        settings=entrant.fixed | swept,
+                        budget=e.budget,
+                        effort=e.effort,
+                        memory=e.memory,
+                        curve_points=e.curve_points,
+                        swept_settings=swept,
+                        swept_market=swept_market,
+                    )
+
+
+def make_plan(e: Experiment) -> Plan:
+    """Expand an experiment, and raise on anything unknown or out of range before any training."""
+    plan, usable, code_of = Plan(), [], cache(fingerprint)
+    for spec in {spec.folder_name: spec for spec in _cells(e)}.values():
+        title = f"{spec.method_label} on {spec.scenario_label}"
+        references = tuple(
+            dict.fromkeys(filter(None, [methods.reference(spec.method), *spec.imports]))
+        )
+        with loading.asked_for(references):
+            env = spec.env()  # a scenario that cannot be made fails the command, not one method
+            try:
+                # First, since a check may change the state that a notebook's function refers to.
+                code = {reference: code_of(reference) for reference in references}
+                if references not in plan.objects:
+                    plan.objects[references] = loading.pack(references)
+                methods.check(spec.method, env, spec.settings)
+            except (NotApplicableError, NoEquilibriumError) as error:
+                plan.skipped[title] = str(error)
+            except methods.MethodError as error:
+                plan.failed[title] = str(error)
+            else:
+                usable.append(spec.model_copy(update={"code": code}))
+    # Seed by seed, so that an interrupted comparison already has something of every method.
+    plan.runs = [s.model_copy(update={"seed": seed}) for seed in range(e.seeds) for s in usable]
+    return plan

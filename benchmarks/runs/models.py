@@ -1,0 +1,34 @@
+"""The kinds of model that a run folder can hold. Each is imported when it is needed."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+from nash_agents.common import storage
+from nash_agents.common.storage import MODEL_FILE, Folder, StoredRunError
+
+_HOMES = {
+    "nash-dqn": "nash_agents:NashDQN",
+    "fictitious-play": "baselines:FictitiousPlay",
+    "policy-set": "baselines.common.policy_set:PolicySet",
+}
+KINDS = tuple(_HOMES)
+
+
+def model_class(kind: str) -> Any:
+    module, _, name = _HOMES[kind].partition(":")
+    return getattr(import_module(module), name)
+
+
+def is_storable(result: Any) -> bool:
+    """Whether loading what `result` saves gives its policies back. A subclass's may differ."""
+    kind = getattr(type(result), "KIND", None)
+    return kind in KINDS and type(result) is model_class(kind)
+
+
+def load_model(folder: Folder) -> Any:
+    kind = storage.load_model(folder)[0].get("kind")
+    if kind not in KINDS:
+        raise StoredRunError(f"{folder}/{MODEL_FILE} holds a model of the unknown kind {kind!r}.")
+    return model_class(kind).load(folder)

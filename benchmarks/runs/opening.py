@@ -1,0 +1,74 @@
+"""Opening a run: its env and its policies, with nothing that it names imported unasked."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from benchmarks.runs import methods, models, scenarios
+from benchmarks.runs.folder import RUN_FILE, RunFolder
+from benchmarks.runs.user_code.loading import asked_for
+from nash_agents.common import storage
+from nash_agents.common.storage import MODEL_FILE, Folder
+from trading_env import Policies
+
+
+class ImitationWarning(UserWarning):
+    """The policies that were opened only imitate the ones that the run scored."""
+
+
+def stored_policies(folder: Folder) -> Policies:
+    """A run's policies, or their imitation. For a game, this needs no code of the user's."""
+    run = RunFolder(folder)
+    if run.has(RUN_FILE) and (spec := run.spec()).method in methods.RULES:
+        env = spec.env()
+        return methods.as_policies(methods.find(spec.method)(env, 0), env, spec.method)
+    with storage.reading(run.path / MODEL_FILE):
+        return models.load_model(folder).policies()
+
+
+def imitation_notice(run: RunFolder) -> str | None:
+    """What to tell whoever opens the run, if it holds an imitation."""
+    if run.occupied and run.finished and (result := run.result()).imitation_error is not None:
+        return (
+            f"{run.path} holds an imitation of the policy, {result.imitation_error:.1%} off "
+            f"(relative RMS). The policy itself scored a gain of {result.score.gain:.4f}."
+        )
+    if run.has(MODEL_FILE) and storage.load_model(run.path)[0].get("kind") == "imitation":
+        return f"{run.path} holds an imitation of the policy of a run that has not finished."
+    return None
+
+
+def _scenario_of(run: RunFolder) -> tuple[str, dict[str, Any]]:
+    if run.has(RUN_FILE):
+        spec = run.spec()
+        return spec.scenario, spec.market
+    if not run.has(MODEL_FILE) and (run.path / "runs").is_dir():
+        raise FileNotFoundError(
+            f"{run.path} holds a comparison. Name a folder in {run.path / 'runs'}."
+        )
+    config = storage.load_model(run.path)[0].get("env")
+    if not isinstance(config, dict) or "n_agents" not in config:
+        raise ValueError(f"The model in {run.path} was not trained on the trading market.")
+    return "paper", config
+
+
+def open_policies(folder: Folder, *, allow_import: bool = False) -> tuple[Any, Policies]:
+    """The env and the policies of a run folder, or of a model saved from Python.
+
+    The method that a run names is never imported. A policy that could not be stored comes back as
+    its imitation, with an `ImitationWarning`.
+
+    Args:
+        allow_import: import the game, or the price or impact model, that the run names.
+            Without it the policies still work, and the env raises when it is played.
+    """
+    run = RunFolder(folder)
+    scenario, values = _scenario_of(run)
+    with asked_for(scenarios.imports(scenario, values) if allow_import else []):
+        with storage.reading(run.path / (RUN_FILE if run.has(RUN_FILE) else MODEL_FILE)):
+            env = scenarios.opened(scenario, values)
+        policies = stored_policies(folder)
+    if notice := imitation_notice(run):
+        warnings.warn(notice, ImitationWarning, stacklevel=2)
+    return env, policies

@@ -1,0 +1,78 @@
+"""What a run measures, and the JSON files that hold it. docs/runs.md gives the format."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pydantic import AliasChoices, BaseModel, Field
+
+from benchmarks.scoring.score import Score
+from nash_agents.common import storage
+from nash_agents.common.storage import StoredRunError
+
+
+class CurvePoint(BaseModel):
+    timesteps: int
+    seconds: float
+    gain: float
+
+
+class Measured(BaseModel):
+    seconds: float = 0.0
+    curve: list[CurvePoint] = []
+
+
+class Progress(Measured):
+    """What had been measured when the checkpoint was written.
+
+    Attributes:
+        points_passed: how many of the curve's points training has reached.
+        failed: the model is the last good one of a run that diverged, and no checkpoint.
+    """
+
+    points_passed: int = 0
+    failed: bool = False
+
+
+class Result(Measured):
+    """A finished run's figures.
+
+    Attributes:
+        distance: relative RMS from the exact equilibrium's rates, where there is one.
+        loss: the Nash-Bellman loss on fresh play, for Nash-DQN.
+        imitation_error: set if the stored network only imitates the policy that was scored.
+        pretrained_timesteps: those that the method's model had had before this run.
+    """
+
+    score: Score
+    timesteps: int
+    distance: float | None = None
+    loss: float | None = None
+    imitation_error: float | None = Field(
+        None, validation_alias=AliasChoices("imitation_error", "stand_in_error")
+    )
+    pretrained_timesteps: int = 0
+
+    @property
+    def stand_in_error(self) -> float | None:
+        """The former name of `imitation_error`."""
+        return self.imitation_error
+
+    def stored(self) -> dict[str, Any]:
+        return self.model_dump() | {"stand_in_error": self.imitation_error}
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    text = json.dumps({"format": storage.FORMAT_VERSION, **content}, indent=1)
+    storage.write_atomically(path, f"{text}\n".encode())
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise StoredRunError(f"{path} is truncated or damaged: {error}") from None
+    storage.check_format(path, content)
+    return content

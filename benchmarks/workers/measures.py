@@ -1,0 +1,38 @@
+"""What is measured of a trained method, beside its score."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import baselines
+from benchmarks.scoring.score import policy_distance
+from nash_agents import NashDQN
+from trading_env import Policies, is_bare_market
+
+
+def distance_from_exact(env: Any, policies: Policies) -> float | None:
+    if not is_bare_market(env):
+        return None
+    try:
+        exact = baselines.exact_equilibrium(env)
+    except (baselines.NotApplicableError, baselines.NoEquilibriumError):
+        return None
+    return policy_distance(env, policies, exact.policies())
+
+
+def bellman_loss(trained: Any, env: Any) -> float | None:
+    """On `env`, since a model that was loaded has none, or may have been trained on another."""
+    if not isinstance(trained, NashDQN):
+        return None
+    try:
+        trained.set_env(env)
+        return trained.bellman_loss()
+    except (ValueError, RuntimeError):  # it was made for other spaces, or has not learned
+        return None
+
+
+def learning_history(trained: Any) -> list[dict[str, float]]:
+    """Of our own learners. Another model's `history` may be anything."""
+    if not hasattr(type(trained), "KIND"):
+        return []
+    return [*getattr(trained, "history", []), *getattr(trained, "refinement_history", [])]

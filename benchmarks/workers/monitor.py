@@ -1,0 +1,87 @@
+"""Watching a method as it trains: its cost, its learning curve and its checkpoints."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+from benchmarks.common.display import Show
+from benchmarks.runs import methods, models
+from benchmarks.runs.folder import RunFolder
+from benchmarks.runs.records import CurvePoint, Progress
+from benchmarks.runs.spec import CURVE_EFFORT
+from benchmarks.scoring.score import exploitability
+from benchmarks.workers.stopwatch import Stopwatch
+from nash_agents.common.storage import MODEL_FILE
+
+CHECKPOINT_VARIABLE = "NASH_TRADING_CHECKPOINT_SECONDS"
+
+
+def _checkpoint_interval() -> float:
+    text = os.environ.get(CHECKPOINT_VARIABLE) or "10"
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{CHECKPOINT_VARIABLE} must be a number; got {text!r}.") from None
+
+
+def _timesteps_of_checkpoint(run: RunFolder) -> int | None:
+    """None if there is nothing to go on from. A run that diverged has used up its budget."""
+    if not run.has(MODEL_FILE) or run.progress().failed:
+        return None
+    model = models.load_model(run.path)
+    # Format 1 did not mark a failure, but a model that has diverged has no schedule left.
+    return model.num_timesteps if model.progress > 0 else None
+
+
+class Monitor:
+    """The `report` that a method is offered. What it does itself is not charged to the method."""
+
+    def __init__(self, run: RunFolder, count: Callable[[], int], show: Show) -> None:
+        self._run, self._spec, self._count, self._show = run, run.spec(), count, show
+        self._interval = _checkpoint_interval()
+        self._resumable = self._spec.method in methods.RESUMABLE
+        earlier = _timesteps_of_checkpoint(run) if self._resumable else None
+        self.resumed = earlier is not None
+        if not self.resumed:
+            (run.path / MODEL_FILE).unlink(missing_ok=True)
+        progress = run.progress() if self.resumed else Progress()
+        self.curve, self._points_passed = progress.curve, progress.points_passed
+        self._uncounted = earlier or 0
+        self._saved = time.perf_counter()
+        self.stopwatch = Stopwatch(progress.seconds)
+
+    @property
+    def timesteps(self) -> int:
+        return self._uncounted + self._count()
+
+    def __call__(self, current: Callable[[], Any], share: float) -> None:
+        with self.stopwatch.paused() as seconds:
+            self._show("training", share)
+            # Points fall at 1/2, 1/4, 1/8, ... of the run, evenly spaced on a log axis.
+            passed = sum(share >= 0.5**k for k in range(1, self._spec.curve_points + 1))
+            if passed > self._points_passed and share < 1:
+                self._points_passed = passed
+                self._add_point(current, seconds)
+            if self._resumable and time.perf_counter() - self._saved >= self._interval:
+                self.checkpoint(current(), seconds)
+
+    def _add_point(self, current: Callable[[], Any], seconds: float) -> None:
+        spec, timesteps = self._spec, self.timesteps
+        env = spec.env()
+        policies = methods.as_policies(current(), env, f"The method {spec.method}")
+        gain = exploitability(env, policies, spec.seed, effort=spec.effort * CURVE_EFFORT).gain
+        self._uncounted -= self.timesteps - timesteps  # a score by play steps real markets
+        self.curve.append(CurvePoint(timesteps=timesteps, seconds=seconds, gain=gain))
+
+    def checkpoint(self, model: Any, seconds: float, failed: bool = False) -> None:
+        # In this order, no kill leaves a model without its seconds, or without its failure.
+        self._run.write_progress(
+            Progress(
+                seconds=seconds, curve=self.curve, points_passed=self._points_passed, failed=failed
+            )
+        )
+        model.save(self._run.path)
+        self._saved = time.perf_counter()

@@ -1,0 +1,100 @@
+"""The process that starts workers one after another, and ends all that each leaves behind.
+
+It reads a job from each line of standard input. That closes when the comparison ends, however it
+ends, and the running worker is then killed. On Linux workers are forked, so that torch is imported
+once and not for each run.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks.workers.processes import Job, kill_tree, python_running, tell
+
+_SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
+
+
+def _prctl(option: int, value: int) -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
+
+
+def _children() -> list[int]:
+    found = []
+    for path in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError, IndexError):
+            if int((path / "stat").read_bytes().rpartition(b")")[2].split()[1]) == os.getpid():
+                found.append(int(path.name))
+    return found
+
+
+def _end_orphans() -> None:
+    """As their subreaper we inherit even the descendants that left the worker's process group."""
+    while sys.platform == "linux" and (orphans := _children()):
+        for pid in orphans:
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)
+
+
+def _fork(job: Job) -> tuple[int, Callable[[], int]]:
+    work = import_module("benchmarks.workers.worker").work
+    gc.freeze()  # a collection in the worker would copy every page that it shares
+    if pid := os.fork():
+        with suppress(OSError):  # both do this, since either may run first
+            os.setpgid(pid, pid)
+        return pid, lambda: os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    os.setpgid(0, 0)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    sys.exit(work(job))
+
+
+def _spawn(line: bytes) -> tuple[int, Callable[[], int]]:
+    command = python_running("benchmarks.workers.worker", sys.path)
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+    with suppress(BrokenPipeError), process.stdin as pipe:  # type: ignore[union-attr]
+        pipe.write(line)
+    return process.pid, process.wait
+
+
+def _attend(pid: int, wait: Callable[[], int]) -> None:
+    with suppress(OSError):  # the comparison may have gone
+        tell(1, pid=pid)
+    status = wait()
+    kill_tree(pid)
+    _end_orphans()
+    with suppress(OSError):
+        tell(1, status=status)
+
+
+def main() -> None:
+    pid, attendant = 0, None
+
+    def end(*_: object) -> None:
+        """A signal may call this again at any point of it."""
+        if attendant and attendant.is_alive():
+            kill_tree(pid)
+            attendant.join()
+        os._exit(0)  # taking torch apart would keep the comparison waiting
+
+    signal.signal(signal.SIGTERM, end)
+    _prctl(_SET_CHILD_SUBREAPER, 1)
+    for line in sys.stdin.buffer:
+        if attendant:
+            attendant.join()  # no thread may be alive at a fork
+        job = Job(**json.loads(line))
+        pid, wait = _fork(job) if job.fork else _spawn(line)
+        attendant = threading.Thread(target=_attend, args=(pid, wait))
+        attendant.start()
+    end()

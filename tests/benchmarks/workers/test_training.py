@@ -1,0 +1,30 @@
+import pytest
+
+import trading_env
+from nash_agents import NashDQN
+
+
+def test_a_model_trained_earlier_is_scored_and_its_timesteps_are_told(compare):
+    env = trading_env.parallel_env(n_agents=2, n_steps=3)
+    earlier = NashDQN(env, seed=0).learn(300)
+    earlier.save("earlier")
+    NashDQN(env.normalized(), seed=0).save("normalised")
+    methods = {name: lambda *_, name=name: NashDQN.load(name) for name in ("earlier", "normalised")}
+    done = compare(methods=methods)
+    (result,) = (row.result for row in done.rows)
+    assert (result.timesteps, result.pretrained_timesteps) == (0, earlier.num_timesteps)
+    assert result.loss == pytest.approx(earlier.bellman_loss()) and result.imitation_error is None
+    assert "model of the normalised market" in done.failed["normalised on paper, seed 0"]
+
+
+def test_the_curve_has_a_point_at_each_halving_and_its_scores_cost_no_timesteps(compare):
+    def method(env, seed, budget, report):
+        for episode in range(1, 9):
+            env.reset(seed=seed)
+            while env.agents:
+                env.step(dict.fromkeys(env.agents, (0.0,)))
+            report(lambda: lambda seen: 0 * seen[:, :1], episode / 8)
+        return lambda seen: 0 * seen[:, :1]
+
+    (row,) = compare(methods=method, curve_points=2).rows
+    assert [point.timesteps for point in row.result.curve] == [6, 12, 24]
