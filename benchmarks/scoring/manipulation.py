@@ -1,0 +1,143 @@
+"""Price manipulation: whether a lone trader can earn from its own impact (Gatheral, 2010).
+
+Where it can, and only `max_rate` stops it, any equilibrium is an artefact of that limit.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from baselines.exact.linear_market import NotTheMarketError, bare_market
+from benchmarks.scoring.round_trips import Schedules
+from trading_env import MarketParameters
+
+_FAR = 1000  # times max_rate: a profit that still grows there counts as unlimited
+_AT_LIMIT = 0.98
+_COSTS = ("transaction_cost", "terminal_penalty", "urgency")
+_MOST_TRADERS = 4
+
+
+@dataclass(frozen=True)
+class Manipulation:
+    """The best way found for a trader to profit from its own impact. `str()` says it in words.
+
+    Attributes:
+        profit: expected, in one episode, within `max_rate`; 0 if none was found.
+        rates: the schedule that earns it, from a flat start.
+        round_trip: whether the schedule ends flat. If not, it pumps the price that marks its end.
+        at_limit: whether `max_rate` holds the schedule back.
+        unlimited: whether without `max_rate` the profit would have no bound.
+        agent: the trader, who is among those with the lowest costs.
+    """
+
+    profit: float = 0.0
+    rates: tuple[float, ...] = ()
+    round_trip: bool = True
+    at_limit: bool = False
+    unlimited: bool = False
+    agent: str = "trader_0"
+
+    @property
+    def artefact(self) -> bool:
+        """Whether an equilibrium of this market rests on `max_rate`."""
+        return self.at_limit or self.unlimited
+
+    def __str__(self) -> str:
+        way, cure = "a round trip against its own impact", "transaction_cost"
+        if not self.round_trip:
+            way, cure = "pushing the price at which its last holding is valued", "terminal_penalty"
+        earns = f"a lone trader earns {self.profit:.3g} an episode from {way}"
+        advice = f"Raise {cure}, or lower the impacts."
+        if self.at_limit:
+            beyond = (
+                ", and would earn without limit but for" if self.unlimited else ", held back by"
+            )
+            return (
+                f"This market allows price manipulation: {earns}{beyond} max_rate. An equilibrium "
+                f"here is an artefact of max_rate. {advice}"
+            )
+        if self.unlimited:
+            return (
+                f"This market allows price manipulation at rates above max_rate: a lone trader "
+                f"would earn without limit from {way}. An equilibrium here rests on max_rate. "
+                f"{advice}"
+            )
+        if self.profit:
+            return f"Trading costs bound price manipulation here, within max_rate: {earns}."
+        return "No price manipulation was found: a lone trader cannot earn from its own impact."
+
+
+def price_manipulation(env: Any) -> Manipulation:
+    """Search any market for manipulation. It takes about a second, and the result is cached.
+
+    Profits from mean reversion, a signal or a trend do not count, since those price changes happen
+    without the trader. What is found is real; the search is local, and may miss something.
+
+    Raises:
+        NotApplicableError: `env` is not the bare market.
+    """
+    p = bare_market(env, "The test for price manipulation").parameters
+    try:
+        hash(p)
+    except TypeError:  # a user's model may hold a list or an array
+        return _search.__wrapped__(p)
+    return _search(p)
+
+
+def manipulation_warning(env: Any) -> str | None:
+    """What to tell a user whose market's equilibria rest on `max_rate`. None for any other env."""
+    try:
+        found = price_manipulation(env)
+    except NotTheMarketError:
+        return None
+    return str(found) if found.artefact else None
+
+
+@lru_cache(maxsize=32)
+def _search(p: MarketParameters) -> Manipulation:
+    fields = {name: getattr(p, name) for name in MarketParameters.model_fields}
+    flat = {"n_agents": 1, "initial_inventory_mean": 0, "initial_inventory_std": 0}
+    found = []
+    with np.errstate(all="ignore"):
+        for trader, costs in _cheapest(p).items():
+            schedules = Schedules(MarketParameters.checked(fields | flat | costs))
+            # Only a whole episode has a last holding, and a round trip takes two steps.
+            kinds = [True] * (p.n_steps > 1) + [False] * (schedules.steps == p.n_steps)
+            for closed in kinds:
+                found.append(
+                    replace(_best(schedules, p.max_rate, closed), agent=f"trader_{trader}")
+                )
+                if found[-1].at_limit:
+                    return found[-1]
+    return max(found, key=lambda x: (x.unlimited, x.round_trip and x.profit > 0, x.profit))
+
+
+def _best(schedules: Schedules, max_rate: float, closed: bool) -> Manipulation:
+    def within(limit: float) -> tuple[np.ndarray, float, bool]:
+        rates = schedules.best(limit, closed)
+        profit = schedules.proven_profit(rates)
+        return rates, profit, bool(profit and abs(rates).max() >= _AT_LIMIT * limit)
+
+    (rates, profit, at_limit), unlimited = within(max_rate), within(_FAR * max_rate)[2]
+    if not (profit or unlimited):
+        return Manipulation()
+    return Manipulation(
+        profit, tuple(rates.tolist()) if profit else (), closed, at_limit, unlimited
+    )
+
+
+def _cheapest(p: MarketParameters) -> dict[int, dict[str, float]]:
+    """Traders whom no other undercuts in every cost, with those costs."""
+    costs = np.column_stack([p.per_trader(name) for name in _COSTS])
+    left, chosen = np.arange(p.n_agents), {}
+    while len(left) and len(chosen) < _MOST_TRADERS:
+        # Each cost takes its turn to decide, and the others break ties.
+        keys = np.roll(costs[left], -len(chosen), 1).T[::-1]
+        trader = int(left[np.lexsort(keys)[0]])
+        chosen[trader] = dict(zip(_COSTS, costs[trader].tolist(), strict=True))
+        left = left[(costs[left] < costs[trader]).any(1)]
+    return chosen
