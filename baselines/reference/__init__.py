@@ -1,0 +1,1 @@
+"""The reference solver: self-play on gradients through the market's formulas."""

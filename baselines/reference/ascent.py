@@ -1,0 +1,71 @@
+"""Moving a policy along the slopes of its return: the linear rules first, the MLP for the rest."""
+
+from __future__ import annotations
+
+import torch
+
+from nash_agents.common.history import HistoryNetwork
+from nash_agents.common.soap import Soap
+
+_FORGETTING = 0.1  # of the running covariances and step sizes, in one update
+_OUTLIER = 3  # times the ninth decile: where reactions compound, an episode's slopes can explode
+_RIDGE = 0.1  # the inputs have about unit variance
+
+
+class Ascent:
+    """One network's optimiser.
+
+    Each step's linear rule follows its natural gradient, which is the regression of the slopes on
+    the inputs. It takes no momentum, since the traders' gradients circle an equilibrium and
+    momentum widens the circles. The MLP follows SOAP on what that regression leaves over, so it is
+    not drawn into imitating a linear rule.
+    """
+
+    def __init__(self, network: HistoryNetwork) -> None:
+        self._network, self._soap = network, Soap([network.smooth])
+        (inputs, rules), steps = network.rules.weight.shape, int(network.whitening.steps)
+        self._rule_of = torch.arange(steps) * rules // steps
+        self._sharing = torch.bincount(self._rule_of)[:, None, None]
+        self._ridge = _RIDGE * torch.eye(inputs + 1, dtype=torch.float64)
+        self._covariance = torch.eye(inputs + 1, dtype=torch.float64).repeat(rules, 1, 1)
+        self._square = torch.zeros(rules, 1, 1, dtype=torch.float64)
+
+    def tensors(self) -> list[torch.Tensor]:
+        """The whole state. Copying saved values into these restores it."""
+        return [self._covariance, self._square, *self._soap.tensors()]
+
+    def _by_rule(self, by_step: torch.Tensor) -> torch.Tensor:
+        total = by_step.new_zeros(len(self._sharing), *by_step.shape[1:])
+        return total.index_add_(0, self._rule_of, by_step) / self._sharing
+
+    def step(
+        self, inputs: torch.Tensor, slopes: torch.Tensor, rule_step: float, learning_rate: float
+    ) -> None:
+        """Ascend, given `[steps, episodes, inputs]` and the return's slopes `[steps, episodes]`.
+
+        Args:
+            rule_step: about how far the rules' outputs move, as a root mean square.
+            learning_rate: SOAP's.
+        """
+        network, episodes, sizes = self._network, slopes.shape[1], slopes.norm(dim=0)
+        if limit := _OUTLIER * float(sizes.quantile(0.9)):
+            slopes = slopes * (limit / sizes.clamp(min=limit))
+        slopes = slopes[..., None]
+        design = torch.nn.functional.pad(inputs.double(), (0, 1), value=1.0)
+        self._covariance.lerp_(self._by_rule(design.mT @ design) / episodes, _FORGETTING)
+        gradient = self._by_rule(design.mT @ slopes) / episodes
+        natural = torch.linalg.solve(self._covariance + self._ridge, gradient)
+        square = natural.mT @ gradient
+        self._square.copy_(torch.maximum(self._square.lerp(square, _FORGETTING), square / 4))
+        change = (rule_step * natural / (self._square + 1e-300).sqrt())[..., 0].float()
+        network.rules.weight.data += change[:, :-1].T
+        network.rules.bias.data += change[:, -1]
+
+        left_over = (slopes - design @ natural[self._rule_of]).flatten(0, 1)
+        size = float(left_over.square().mean().sqrt()) or 1.0
+        network.smooth.requires_grad_(True)
+        with torch.enable_grad():
+            outputs = network.smooth.forward(inputs.flatten(0, 1))
+            outputs.backward((left_over / (-size * len(left_over))).float())
+        network.requires_grad_(False)
+        self._soap.step(learning_rate)

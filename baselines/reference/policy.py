@@ -1,0 +1,78 @@
+"""One group's policy: TWAP, plus a network on the trader's whitened history."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from nash_agents.common.history import HistoryNetwork
+from trading_env import Policy, PolicyWithMemory, TradingEnv
+from trading_env.market.dynamics import INVENTORY, TIME
+
+
+@dataclass(frozen=True, eq=False)
+class ReferencePolicy:
+    """A policy with memory, in market units.
+
+    Attributes:
+        rate_scale: the rate that a network output of 1 stands for.
+    """
+
+    network: HistoryNetwork
+    rate_scale: float
+    max_rate: float
+    n_steps: int
+    dt: float
+
+    def begin(self, batch: int) -> Policy:
+        trader = Trader(self)
+
+        @torch.no_grad()
+        def play(observations: np.ndarray) -> np.ndarray:
+            wanted = trader.decide(torch.from_numpy(np.array(observations, np.float64)))[0]
+            return wanted.clamp(-self.max_rate, self.max_rate).float().numpy()[:, None]
+
+        return play
+
+
+class Trader:
+    """The policy part way through a batch of episodes. It is differentiable."""
+
+    def __init__(self, policy: ReferencePolicy) -> None:
+        self._policy, self._recall = policy, policy.network.begin()
+
+    def decide(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The next step's rates `[rows]` before clipping, and the network's inputs."""
+        policy, recall = self._policy, self._recall
+        inputs, step = policy.network.inputs(recall, observations), recall.step
+        # A trader's past rates show in its past inventories, so no action is recorded.
+        recall.record(observations.new_empty(len(observations), 0))
+        twap = observations[:, INVENTORY] / (-policy.dt * max(policy.n_steps - step, 1))
+        correction = policy.network.forward(inputs, step)[:, 0]
+        return twap.add(correction, alpha=policy.rate_scale), inputs
+
+
+def recurrent_prediction(
+    env: TradingEnv, policy: PolicyWithMemory, observation: Any, state: Any, episode_start: Any
+) -> tuple[np.ndarray, Policy]:
+    """One step of SB3's `predict`. The state is the callable that plays these episodes."""
+    seen = np.asarray(observation)
+    rows, size = np.atleast_2d(seen), env.parameters.observation_size
+    if rows.shape[1:] != (size,):
+        raise ValueError(f"Observations must have {size} features; got shape {seen.shape}.")
+    times = rows[:, TIME]
+    if env.normalize:
+        times = times * env.units.scale[TIME] + env.units.center[TIME]
+    opening = times < env.parameters.dt / 2
+    if opening.all():
+        state = policy.begin(len(rows))
+    elif state is None or opening.any() or np.any(episode_start):
+        raise ValueError(
+            "This policy has memory. Call predict at every step from an episode's first, with the "
+            "state that the last call returned. The episodes of a batch must start together."
+        )
+    actions = state(rows)
+    return actions[0] if seen.ndim == 1 else actions, state

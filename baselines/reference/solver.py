@@ -1,0 +1,264 @@
+"""An approximate equilibrium of any market, from its formulas."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from baselines.common.errors import NotApplicableError
+from baselines.exact.linear_market import bare_market, hides_inventories
+from baselines.reference.ascent import Ascent
+from baselines.reference.policy import ReferencePolicy, recurrent_prediction
+from baselines.reference.schedule import Plan, episodes_for, training_market, usual_updates
+from baselines.reference.self_play import own_slopes, survey
+from baselines.reference.settings import ReferenceSettings
+from nash_agents.common import storage
+from nash_agents.common.algorithm import Algorithm
+from nash_agents.common.callbacks import Callbacks, Rollout
+from nash_agents.common.history import HistoryNetwork, Whitening
+from nash_agents.common.runtime import choose_seed, one_thread
+from nash_agents.common.storage import Folder, prefixed, under
+from nash_agents.common.validation import whole_number
+from trading_env import TradingEnv, stored_env, torch_can_pass
+
+_NAME = "The reference solver"
+_ROUND = 20  # updates between callbacks
+_SURVEY, _WEIGHTS, _EPISODES = 101, 102, 103  # seed words that the scorer does not use
+_LOGGED = {
+    "timesteps": "time/total_timesteps",
+    "return": "rollout/ep_rew_mean",
+    "noise_flow": "train/noise_flow",
+}
+
+
+class ReferenceSolver(Algorithm):
+    """Self-play on gradients through the market. It reads the model, so it is no learner's rival.
+
+    Like traders share a policy. `tensorboard_log` and `verbose` are as in SB3, and other keyword
+    arguments are `ReferenceSettings`.
+
+    Attributes:
+        num_timesteps: market steps simulated for gradients. The env itself is never stepped.
+        history: a dict for each round of 20 updates: `update`, `timesteps`, `noise_flow` as it was
+            in training, and `return`, the traders' mean return in training.
+
+    Raises:
+        NotApplicableError: `env` is not the bare market, torch cannot pass through its models, or
+            it is too large.
+    """
+
+    KIND = "reference"
+
+    def __init__(
+        self,
+        env: Any,
+        seed: int | None = None,
+        *,
+        tensorboard_log: Folder | None = None,
+        verbose: int = 0,
+        **settings: Any,
+    ) -> None:
+        self._open(env, seed, settings)
+        self._check_models()
+        self.configure_logging(tensorboard_log, verbose)
+
+    def _open(self, env: Any, seed: int | None, settings: Mapping[str, Any]) -> None:
+        """All that a stored model needs to act. It never runs a user's price or impact model."""
+        self.settings, self.env = ReferenceSettings.checked(settings), bare_market(env, _NAME)
+        self.seed, self.possible_agents = choose_seed(seed), self.env.possible_agents
+        p = self.env.parameters
+        self._episodes = episodes_for(p, self.settings)
+        self._update_size = self._episodes * len(p.groups) * p.n_steps
+        self.num_timesteps, self._plan = 0, Plan()
+        self.history: list[dict[str, float]] = []
+        self._live: list[ReferencePolicy] = []
+        self._ascents: list[Ascent] = []
+        self._published: list[Any] = []
+
+    def _check_models(self) -> None:
+        if not torch_can_pass(self.env.parameters):
+            raise NotApplicableError(
+                f"{_NAME} does not apply here: torch cannot pass gradients through this market's "
+                "models. trading_env.check_model says why."
+            )
+
+    @property
+    def progress(self) -> float:
+        """The share of the present call of `learn` that is done."""
+        return self._plan.progress
+
+    def learn(
+        self,
+        total_timesteps: int | None = None,
+        callback: Any = None,
+        *,
+        tb_log_name: str | None = None,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Train for `total_timesteps` in whole updates, or finish an interrupted call.
+
+        Args:
+            callback: a function of the model, called after each round; an SB3 callback; or a list
+                of them. One that returns False stops training when the round ends.
+        """
+        if total_timesteps is not None:
+            total_timesteps = whole_number("total_timesteps", total_timesteps, 1)
+        callbacks, plan = Callbacks(callback, self, progress_bar), self._plan
+        self._check_models()
+        self.name_log(tb_log_name)
+        with one_thread():
+            if plan.done == plan.updates or total_timesteps not in (None, plan.budget):
+                budget = total_timesteps or usual_updates(self.env.parameters) * self._update_size
+                self._plan = plan = Plan(budget, max(1, budget // self._update_size), 0, plan.made)
+            if not self._live:
+                self._build(self._survey(), self.env.units.typical_rate)
+            callbacks.start((plan.updates - plan.done) * self._update_size, tb_log_name)
+            while plan.done < plan.updates:
+                self._play_round(callbacks)
+                if not callbacks.proceed():
+                    break
+        callbacks.finish()
+        return self
+
+    def _survey(self) -> list[Whitening]:
+        p, memory = self.env.parameters, self.settings.memory
+        if memory is None:
+            memory = hides_inventories(p) or p.n_factors > p.price_model.n_observed
+        rng = np.random.default_rng([self.seed, _SURVEY])
+        return survey(training_market(p, self.settings.noise_floor), memory, rng)
+
+    def _build(self, whitenings: list[Whitening], rate_scale: float) -> None:
+        p, rng = self.env.parameters, np.random.default_rng([self.seed, _WEIGHTS])
+        generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
+        networks = [HistoryNetwork(w, 0, generator, self.settings.layers, 1) for w in whitenings]
+        self._ascents = [Ascent(network.requires_grad_(False)) for network in networks]
+        self._live = [ReferencePolicy(n, rate_scale, p.max_rate, p.n_steps, p.dt) for n in networks]
+
+    def _play_round(self, callbacks: Callbacks) -> None:
+        plan, settings, returns = self._plan, self.settings, []
+        p = training_market(self.env.parameters, settings.noise_floor * plan.noise_share())
+        for _ in range(min(_ROUND, plan.updates - plan.done)):
+            rng = np.random.default_rng([self.seed, _EPISODES, plan.made])
+            tremble = plan.tremble() * self._live[0].rate_scale
+            lessons, rewards = own_slopes(p, self._live, self._episodes, tremble, rng)
+            rewards = rewards[..., None]
+            callbacks.count(Rollout.of(rewards, np.ones(rewards.shape, bool)))
+            for ascent, (inputs, slopes) in zip(self._ascents, lessons, strict=True):
+                ascent.step(inputs, slopes, *plan.step_sizes(settings))
+            plan.done += 1
+            self._published = []
+            returns.append(rewards.sum(0).mean())
+        row = {"update": plan.made, "timesteps": self.num_timesteps}
+        self.history.append(row | {"noise_flow": p.noise_flow, "return": float(np.mean(returns))})
+
+    def _latest_figures(self) -> dict[str, float]:
+        return {key: row[name] for row in self.history[-1:] for name, key in _LOGGED.items()}
+
+    def policy(self, agent: str | None = None) -> Any:
+        """The policy of `agent`, with memory, in the env's units. Training leaves it alone."""
+        if not self._live:
+            raise RuntimeError("There is no policy yet. Call learn() first.")
+        env, p = self.env, self.env.parameters
+        if not self._published:
+            frozen = [replace(x, network=copy.deepcopy(x.network)) for x in self._live]
+            self._published = [env.units.to_normalized(x) if env.normalize else x for x in frozen]
+        return self._published[p.group_of()[p.index_of(agent)]]
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        *,
+        agent: Any = None,
+    ) -> tuple[Any, Any]:
+        """As for SB3's recurrent models, `(action, state)`. Pass that state in at the next step.
+
+        `observation` is one, a batch, or a dict of them by agent. The policy is deterministic.
+        """
+        if not isinstance(observation, Mapping):
+            policy = self.policy(agent)
+            return recurrent_prediction(self.env, policy, observation, state, episode_start)
+        answers = {
+            name: self.predict(seen, state and state[name], episode_start, agent=name)
+            for name, seen in observation.items()
+        }
+        actions, states = ({name: x[part] for name, x in answers.items()} for part in (0, 1))
+        return actions, states
+
+    def _tensors(self) -> dict[str, torch.Tensor]:
+        """All that training changes."""
+        tensors = {}
+        for group, (policy, ascent) in enumerate(zip(self._live, self._ascents, strict=True)):
+            tensors |= {f"ascent/{group}/{i}": x for i, x in enumerate(ascent.tensors())}
+            tensors |= prefixed(f"weights/{group}", policy.network.state_dict())
+        return tensors
+
+    def save(self, folder: Folder) -> None:
+        """Write `folder/model.safetensors`, with all that training needs to go on exactly."""
+        tensors = self._tensors()
+        for group, policy in enumerate(self._live):
+            tensors |= prefixed(f"whitening/{group}", policy.network.whitening._asdict())
+        header = {
+            "env": self.env.config,
+            "layout": _layout(self.env),
+            "settings": self.settings.model_dump(mode="json"),
+            "seed": self.seed,
+            "timesteps": self.num_timesteps,
+            "plan": asdict(self._plan),
+            "history": self.history,
+            "rate_scale": self._live[0].rate_scale if self._live else None,
+        }
+        storage.save_model(folder, self.KIND, header, {k: x.numpy() for k, x in tensors.items()})
+
+    @classmethod
+    def load(cls, folder: Folder, env: Any = None) -> Self:
+        """Open a saved model. It rebuilds its own market; `env` replaces that with a like one."""
+        header, arrays = storage.load_model(folder, cls.KIND)
+        path, model = Path(folder) / storage.MODEL_FILE, cls.__new__(cls)
+        with storage.reading(path):
+            layout, env = header["layout"], stored_env(header["env"]) if env is None else env
+        if layout != _layout(bare_market(env, _NAME)):
+            raise ValueError("The env's traders, steps or observations differ from the model's.")
+        with storage.reading(path):
+            model._open(env, header["seed"], header["settings"])
+            model.num_timesteps, model.history = header["timesteps"], header["history"]
+            model._plan = Plan(**header["plan"])
+            if header["rate_scale"] is not None:
+                tensors = {name: torch.tensor(array) for name, array in arrays.items()}
+                groups = range(len(model.env.parameters.groups))
+                stored = [Whitening(**under(f"whitening/{g}", tensors)) for g in groups]
+                model._build(stored, header["rate_scale"])
+                for name, tensor in model._tensors().items():
+                    tensor.copy_(tensors[name].view_as(tensor))
+        return model
+
+
+def _layout(env: TradingEnv) -> list[Any]:
+    """What the networks' shapes depend on."""
+    p = env.parameters
+    return [p.group_of().tolist(), p.n_steps, p.observation_size]
+
+
+def reference_equilibrium(
+    env: Any,
+    seed: int | None = 0,
+    *,
+    total_timesteps: int | None = None,
+    callback: Any = None,
+    progress_bar: bool = False,
+    **settings: Any,
+) -> ReferenceSolver:
+    """Solve any market approximately: `ReferenceSolver(env, seed, **settings)`, trained.
+
+    Nothing here certifies the result. Score it with `benchmarks.exploitability`.
+    """
+    solver = ReferenceSolver(env, seed, **settings)
+    return solver.learn(total_timesteps, callback, progress_bar=progress_bar)
