@@ -195,7 +195,7 @@ class ReferenceSolver(Algorithm):
 
     def _tensors(self) -> dict[str, torch.Tensor]:
         """All that training changes."""
-        tensors = {}
+        tensors: dict[str, torch.Tensor] = {}
         for group, (policy, ascent) in enumerate(zip(self._live, self._ascents, strict=True)):
             tensors |= {f"ascent/{group}/{i}": x for i, x in enumerate(ascent.tensors())}
             tensors |= prefixed(f"weights/{group}", policy.network.state_dict())

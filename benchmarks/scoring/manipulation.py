@@ -133,7 +133,8 @@ def _best(schedules: Schedules, max_rate: float, closed: bool) -> Manipulation:
 def _cheapest(p: MarketParameters) -> dict[int, dict[str, float]]:
     """Traders whom no other undercuts in every cost, with those costs."""
     costs = np.column_stack([p.per_trader(name) for name in _COSTS])
-    left, chosen = np.arange(p.n_agents), {}
+    left = np.arange(p.n_agents)
+    chosen: dict[int, dict[str, float]] = {}
     while len(left) and len(chosen) < _MOST_TRADERS:
         # Each cost takes its turn to decide, and the others break ties.
         keys = np.roll(costs[left], -len(chosen), 1).T[::-1]
