@@ -1,4 +1,4 @@
-"""What all figures share: their style, and the paper's policy heatmaps."""
+"""What all figures share: their style and labels."""
 
 from __future__ import annotations
 
@@ -20,7 +20,6 @@ from trading_env import Policy, TradingEnv
 from trading_env.market.dynamics import IMPACT, INVENTORY, PRICE, TIME
 from trading_env.policies.checks import act
 
-_ROW = 2.85  # inches, for one policy's heatmaps
 _STYLE: Any = {
     "text.parse_math": False,  # users' names may hold dollar signs
     "axes.formatter.use_mathtext": False,
@@ -58,74 +57,3 @@ def log_axis(axis: Any) -> None:
         axis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 2, 5)))
 
 
-def _round(value: float) -> float:
-    """The nearest of 1, 2, 2.5 and 5 times a power of ten."""
-    power = 10.0 ** math.floor(math.log10(value))
-    return min((power * x for x in (1, 2, 2.5, 5, 10)), key=lambda x: abs(math.log(x / value)))
-
-
-def heatmaps(path: Path, env: TradingEnv, rows: Mapping[str, tuple[str, Policy]]) -> None:
-    """Rates by time and inventory, at five prices and three levels of transient impact.
-
-    `rows` maps a title to a trader and its policy in market units. All share one colour scale.
-    Other features are zero. The default market gives the paper's prices and impacts.
-    """
-    p = env.parameters
-    prices = p.mean_price + _round(
-        0.8 * (p.initial_price_std or env.units.scale[PRICE])
-    ) * np.arange(-2, 3)
-    impacts = _round(4 * (p.initial_impact_std or env.units.scale[IMPACT] / 2)) * np.arange(-1, 2)
-    times = np.unique(np.linspace(0, p.n_steps - 1, 50).round()) * p.dt
-    grids = {}
-    for title, (agent, policy) in rows.items():
-        index = p.index_of(agent)
-        mean, std = (p.per_trader(f"initial_inventory_{x}")[index] for x in ("mean", "std"))
-        reach = 2.5 * std or env.units.scale[INVENTORY]
-        held = np.linspace(min(mean, 0) - reach, max(mean, 0) + reach, 61)
-        seen = np.zeros((3, 5, len(held), len(times), p.observation_size), np.float32)
-        mesh = np.meshgrid(impacts, prices, held, times, indexing="ij")
-        seen[..., [IMPACT, PRICE, INVENTORY, TIME]] = np.stack(mesh, -1)
-        rates = act(policy, seen.reshape(-1, seen.shape[-1]), agent).clip(-p.max_rate, p.max_rate)
-        grids[title] = held, rates.reshape(seen.shape[:-1])
-    top = np.quantile([abs(rates) for _, rates in grids.values()], 0.97) or 1.0
-
-    width, height = 13.0, 0.4 + _ROW * len(rows)
-
-    def box(left: float, below_top: float, wide: float, tall: float) -> Any:
-        """A rectangle given in inches. Automatic layout is slow, and fails, with so many panels."""
-        return left / width, 1 - (below_top + tall) / height, wide / width, tall / height
-
-    with picture(path, width, height, layout="none") as figure:
-        caption = "Trading rate by time and inventory. Dotted: the boundary of buying and selling"
-        figure.suptitle(caption, y=1 - 0.08 / height, fontsize=11)
-        for row, (title, (held, rates)) in enumerate(grids.items()):
-            upper = 0.95 + _ROW * row
-            for block, column in np.ndindex(3, 5):
-                axis = figure.add_axes(box(0.7 + 3.85 * block + 0.71 * column, upper, 0.64, 1.9))
-                image = _panel(axis, p.horizon, held, rates[block, column], top)
-                digits = ".2f" if prices[1] - prices[0] >= 0.01 else "g"
-                axis.set_title(f"S = {prices[column]:{digits}}", fontsize=8, pad=3)
-                axis.tick_params(labelleft=block == column == 0, left=column == 0)
-                if block == column == 0:
-                    axis.set_ylabel("inventory")
-                if column == 2:
-                    axis.set_xlabel("time", labelpad=1)
-                    heading = f"{label(title)},  Y = {impacts[block]:g}"
-                    axis.text(0.5, 1.13, heading, transform=axis.transAxes, ha="center", size=10)
-        bar = figure.add_axes(box(12.1, 0.95, 0.15, _ROW * (len(rows) - 1) + 1.9))
-        figure.colorbar(image, cax=bar, extend="both", label="rate: sell < 0 < buy")
-
-
-def _panel(axis: Any, horizon: float, held: np.ndarray, rates: np.ndarray, top: float) -> Any:
-    """Draw `rates`, which is `[inventories, times]`."""
-    extent = (0, horizon, held[0], held[-1])
-    image = axis.imshow(
-        rates, "RdBu", vmin=-top, vmax=top, origin="lower", extent=extent, aspect="auto"
-    )
-    steps = rates.shape[1]
-    if steps > 1 and rates.min() < 0 < rates.max():
-        middles = (np.arange(steps) + 0.5) * horizon / steps
-        axis.contour(middles, held, rates, [0], colors="k", linestyles=":", linewidths=1.2)
-    ticks = np.array([0, 0.4, 0.8]) * horizon
-    axis.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks], fontsize=8)
-    return image

@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import base64
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from benchmarks.common.names import file_name
-from benchmarks.reporting import plotting, report_figures
-from benchmarks.reporting.results import LEADERBOARD_COLUMNS, Row, Standing, leaderboards
-from benchmarks.runs import methods
-from benchmarks.runs.folder import open_policies
+from benchmarks.common.names import abridged, file_name
+from benchmarks.reporting import leaderboard, report_figures
+from benchmarks.reporting.deviator_figure import deviators
+from benchmarks.reporting.execution import execution
+from benchmarks.reporting.leaderboard import Standing
+from benchmarks.reporting.policy_figures import heatmaps, played_rates
+from benchmarks.reporting.results import Row
+from benchmarks.runs.opening import stored_policies
 from benchmarks.runs.spec import CURVE_EFFORT
 from benchmarks.scoring.deviation import cross_play, deviation_test
 from benchmarks.scoring.simulation import lineup
 from nash_agents.common.storage import StoredRunError, write_atomically
-from trading_env import Policies
+from trading_env import Policies, PolicyError, TradingEnv, UnresolvedModelError, has_memory, is_bare_market
 
-_MOST_PLAYED, _MOST_MAPPED = 12, 4
+_MOST_PLAYED, _MOST_DEVIATORS, _MOST_MAPPED = 12, 6, 4
+_SIMULATED_EPISODES, _PLAYED_EPISODES = 1000, 20  # in a repeat of the deviation test
 _PAPER_METHODS = ("nash-dqn", "fictitious-play")
 
 
@@ -29,76 +33,82 @@ def _embedded(path: Path) -> dict[str, str]:
     return {"file": f"figures/{path.name}", "data": base64.b64encode(path.read_bytes()).decode()}
 
 
-def _notes(board: Sequence[Standing]) -> list[str]:
-    notes = []
-    for standing in board:
-        run, results = standing.rows[0], [row.result for row in standing.rows]
-        if run.result.stand_in_error is not None:
-            notes.append(
-                f"{standing.method}: the score is its own policy's. Heatmaps, deviation tests and "
-                f"cross-play use a stored imitation, {run.result.stand_in_error:.1%} off "
-                "(relative RMS)."
-            )
-        if run.spec.budget and max(r.timesteps for r in results) > 1.1 * run.spec.budget:
-            notes.append(
-                f"{standing.method} went over its budget of {run.spec.budget:,} timesteps."
-            )
-        if (clipped := max(result.score.clipped for result in results)) > 0.01:
-            notes.append(f"{standing.method}: up to {clipped:.0%} of actions are at max_rate.")
-    first, *rest = (row.spec for standing in board for row in standing.rows)
-    if any((spec.market, spec.effort) != (first.market, first.effort) for spec in rest):
-        notes.append("These runs differ in market or in scoring effort, and are not comparable.")
-    return notes
+def _listed(value: Any) -> str:
+    """A market parameter, short enough for a table."""
+    if isinstance(value, dict):
+        fields = (f"{k}={v}" for k, v in value.items() if k not in ("name", "sizes"))
+        value = ", ".join([str(value.get("name", "")), *fields]).strip(", ")
+    return abridged(f"{value:g}" if isinstance(value, float) else str(value), 120)
 
 
-def _scenario(figures: Path, name: str, board: Sequence[Standing]) -> dict[str, Any]:
-    spec, stem = board[0].rows[0].spec, file_name(name)
-    env, effort = spec.env(), min(1, spec.effort) * min(1, 10 / spec.market["n_agents"])
-    section: dict[str, Any] = {
-        "name": name,
-        "leaderboard": [standing.cells() for standing in board],
-        "notes": _notes(board),
-        "parameters": spec.market,
-        "pictures": {},
-        "deviation": None,
-        "cross_play": None,
-    }
-    # The paper's two methods lead, then other learners, then rules; each kind from best to worst.
-    ranked = sorted(
-        board,
-        key=lambda s: (s.method not in _PAPER_METHODS, s.rows[0].spec.method in methods.RULES),
-    )
-    policies: dict[str, Policies] = {}
-    for standing in ranked[:_MOST_PLAYED]:
+class _Section:
+    """One scenario's part of the page. Figures use each method's first seed."""
+
+    def __init__(self, figures: Path, name: str, board: Sequence[Standing]) -> None:
+        self.name, self._figures, self._spec = name, figures, board[0].rows[0].spec
+        self.tables, self.notes = leaderboard.tables(board), leaderboard.notes(board)
+        self.parameters = {key: _listed(value) for key, value in self._spec.market.items()}
+        self.pictures: dict[str, dict[str, str]] = {}
+        self.warning: str | None = None
+        self.deviation: dict[str, Any] | None = None
+        self.cross_play: dict[str, Any] | None = None
+        self.execution: str | None = None
+        # The paper's two methods lead, then other learners, then yardsticks; each kind best first.
+        ranked = sorted(board, key=lambda s: (s.method not in _PAPER_METHODS, s.yardstick))
+        firsts = {standing.method: standing.rows[0] for standing in ranked[:_MOST_PLAYED]}
+        if any(row.result.timesteps for standing in board for row in standing.rows):
+            self._draw("efficiency", report_figures.efficiency, board)
+        scores = [(m, row.result.score) for m, row in firsts.items() if row.result.score.curve]
+        if scores:
+            self._draw("deviator", deviators, dict(scores[:_MOST_DEVIATORS]))
         try:
-            if standing.rows[0].spec.market == spec.market:
-                policies[standing.method] = open_policies(standing.rows[0].folder.path)[1]
-        except (StoredRunError, OSError) as error:
-            section["notes"].append(f"{standing.method} is left out of the figures. {error}")
+            self._play(self._spec.env(), self._opened(firsts))
+        except (StoredRunError, UnresolvedModelError, PolicyError) as error:
+            self.notes.append(f"The figures that need play are left out. {error}")
 
-    paths = {kind: figures / f"{stem}_{kind}.png" for kind in ("efficiency", "policy", "deviation")}
-    if any(row.result.timesteps for standing in board for row in standing.rows):
-        report_figures.efficiency(paths["efficiency"], board)
-        section["pictures"]["efficiency"] = _embedded(paths["efficiency"])
-    if policies:
-        mapped = list(policies.items())[:_MOST_MAPPED]
-        rows = {method: ("trader_0", lineup(env, each)[0]) for method, each in mapped}
-        plotting.heatmaps(paths["policy"], env, rows)
-        section["pictures"]["policy"] = _embedded(paths["policy"])
-    if len(policies) > 1:
+    def _draw(self, kind: str, draw: Callable[..., None], *arguments: Any) -> None:
+        path = self._figures / f"{file_name(self.name)}_{kind}.png"
+        draw(path, *arguments)
+        self.pictures[kind] = _embedded(path)
+
+    def _opened(self, firsts: Mapping[str, Row]) -> dict[str, Policies]:
+        policies = {}
+        for method, row in firsts.items():
+            try:
+                policies[method] = stored_policies(row.folder.path)
+            except (StoredRunError, OSError) as error:
+                self.notes.append(f"{method} is left out of the figures. {error}")
+        return policies
+
+    def _play(self, env: Any, policies: Mapping[str, Policies]) -> None:
+        effort = min(1, self._spec.effort) * min(1, 10 / len(env.possible_agents))
+        episodes = max(2, round(_PLAYED_EPISODES * effort))
+        if is_bare_market(env):
+            episodes = max(20, round(_SIMULATED_EPISODES * effort))
+            self._market(env, policies, episodes)
+        if len(policies) < 2:
+            return
         (a, first), (b, second), *_ = policies.items()
-        episodes = max(20, round(1000 * effort))
         test = deviation_test(env, first, second, episodes=episodes)
-        report_figures.deviation_histograms(paths["deviation"], test, a, b)
-        section["pictures"]["deviation"] = _embedded(paths["deviation"])
-        section["deviation"] = {
-            "episodes": episodes,
-            "sides": [(a, b, test.a_among_b), (b, a, test.b_among_a)],
-        }
+        self._draw("deviation", report_figures.deviation_histograms, test, a, b)
+        sides = [(a, b, test.a_among_b), (b, a, test.b_among_a)]
+        self.deviation = {"episodes": episodes, "sides": sides}
         table = cross_play(env, policies, episodes=10 * episodes)
         best = {column: max(row[column] for row in table.values()) for column in table}
-        section["cross_play"] = {"episodes": 10 * episodes, "table": table, "best": best}
-    return section
+        self.cross_play = {"episodes": 10 * episodes, "table": table, "best": best}
+
+    def _market(self, env: TradingEnv, policies: Mapping[str, Policies], episodes: int) -> None:
+        shown = dict(list(policies.items())[:_MOST_MAPPED])
+        tables = {method: lineup(env, each) for method, each in shown.items()}
+        played = {m: ("trader_0", x) for m, x in tables.items() if has_memory(x[0])}
+        mapped = {m: ("trader_0", x[0]) for m, x in tables.items() if m not in played}
+        if mapped:
+            self._draw("policy", heatmaps, env, mapped)
+        if played:
+            self._draw("played", played_rates, env, played)
+        if shown and (found := execution(env, shown, episodes=20 * episodes)):
+            self._draw("execution", found.draw)
+            self.execution = found.html()
 
 
 def _sweeps(figures: Path, rows: Sequence[Row]) -> dict[str, dict[str, str]]:
@@ -108,7 +118,8 @@ def _sweeps(figures: Path, rows: Sequence[Row]) -> dict[str, dict[str, str]]:
         swept = row.spec.swept_settings | row.spec.swept_market
         for name, value in swept.items():
             rest = [f"{key}={other}" for key, other in swept.items() if key != name]
-            line = ", ".join([row.spec.name, row.spec.scenario, *rest])
+            notes = filter(None, (row.spec.method_note, row.spec.scenario_note))
+            line = ", ".join([row.spec.name, row.spec.scenario, *rest, *notes])
             series.setdefault(name, {}).setdefault(line, []).append((value, row))
     pictures = {}
     for name, lines in series.items():
@@ -135,8 +146,7 @@ def write_report(
     )
     page = templates.get_template("report.html.jinja").render(
         title=title,
-        columns=LEADERBOARD_COLUMNS,
-        scenarios=[_scenario(figures, name, board) for name, board in leaderboards(rows).items()],
+        scenarios=[_Section(figures, *each) for each in leaderboard.leaderboards(rows, failed).items()],
         sweeps=_sweeps(figures, rows),
         failed=failed,
         skipped=skipped,

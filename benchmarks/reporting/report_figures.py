@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.reporting.plotting import label, log_axis, picture
-from benchmarks.reporting.results import Row, Standing
+from benchmarks.reporting.results import Row
+from benchmarks.reporting.leaderboard import Standing
 from benchmarks.runs.folder import Result
 from benchmarks.scoring.deviation import DeviationTest
 
@@ -24,7 +25,7 @@ def efficiency(path: Path, board: Sequence[Standing]) -> None:
             for index, standing in enumerate(board):
                 style: dict[str, Any] = {"color": f"C{index % 10}", "linewidth": 1.2}
                 if not any(row.result.timesteps for row in standing.rows):
-                    level = max(standing.gain.mean, GAIN_FLOOR)
+                    level = max(standing.gain, GAIN_FLOOR)
                     handles[standing.method] = axis.axhline(level, linestyle="--", **style)
                     continue
                 for row in standing.rows:

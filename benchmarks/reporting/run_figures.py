@@ -1,4 +1,4 @@
-"""The pictures of one run: its policy, sample episodes, and the learning curve."""
+"""The pictures of one run: its policy, sample episodes, the learning curve and its deviator."""
 
 from __future__ import annotations
 
@@ -7,34 +7,44 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.reporting.plotting import heatmaps, log_axis, picture
+from benchmarks.reporting.plotting import log_axis, picture
+from benchmarks.reporting.policy_figures import heatmaps, played_rates
+from benchmarks.reporting.deviator_figure import deviators
+from benchmarks.scoring.result import Score
 from benchmarks.runs.folder import PICTURES
 from benchmarks.scoring.simulation import Draws, lineup, play
-from trading_env import Policies, Policy, TradingEnv
+from trading_env import AnyPolicy, Policies, TradingEnv, has_memory, is_bare_market
+from typing import Any
 
 _MOST_GROUPS, _MOST_TRADERS = 4, 10
 
 
 def draw(
     folder: Path,
-    env: TradingEnv,
+    env: Any,
     name: str,
     policies: Policies,
     history: Sequence[dict[str, float]],
+    score: Score | None = None,
 ) -> None:
-    policy_path, episodes_path, learning_path = (folder / file for file in PICTURES)
-    table, groups = lineup(env, policies), env.parameters.groups[:_MOST_GROUPS]
-    rows = {}
-    for first, *_ in groups:
-        agent = env.possible_agents[first]
-        rows[name if len(groups) == 1 else f"{name}, {agent}"] = agent, table[first]
-    heatmaps(policy_path, env, rows)
-    _episodes(episodes_path, env, table)
+    """The policy and the episodes are drawn for the bare market only."""
+    policy_path, episodes_path, learning_path, deviator_path = (folder / x for x in PICTURES)
+    if is_bare_market(env):
+        table, groups = lineup(env, policies), env.parameters.groups[:_MOST_GROUPS]
+        agents = {env.possible_agents[first]: first for first, *_ in groups}
+        titles = {name if len(groups) == 1 else f"{name}, {agent}": agent for agent in agents}
+        if any(map(has_memory, table)):
+            played_rates(policy_path, env, {title: (a, table) for title, a in titles.items()})
+        else:
+            heatmaps(policy_path, env, {t: (a, table[agents[a]]) for t, a in titles.items()})
+        _episodes(episodes_path, env, table)
     if history:
         _learning(learning_path, history)
+    if score:
+        deviators(deviator_path, {name: score})
 
 
-def _episodes(path: Path, env: TradingEnv, table: Sequence[Policy]) -> None:
+def _episodes(path: Path, env: TradingEnv, table: Sequence[AnyPolicy]) -> None:
     p = env.parameters
     draws = Draws.sample(p, 4, np.random.default_rng(0))
     states = [draws.start, *(step.state for step in play(p, table, draws))]
@@ -62,6 +72,8 @@ def _learning(path: Path, history: Sequence[dict[str, float]]) -> None:
         "gain": "gain of refinement's deviator",
     }
     shown = [key for key in titles if any(key in entry for entry in history)]
+    if not shown:
+        return
     with picture(path, 4.8 * len(shown), 3.2) as figure:
         for axis, key in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
             times = [entry["timesteps"] for entry in history if key in entry]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtr, stdtrit
 
 from benchmarks.scoring.arena import Arena, Table
 from benchmarks.scoring.lineup import replaced
@@ -39,9 +39,10 @@ class Deviation:
         paired, count = deviating - conforming, len(conforming)
         difference, margin = float(paired.mean()), margin_of_mean(paired)
         p_value = float(not difference)
-        if conforming.std() or deviating.std():
-            samples = [(x.mean(), x.std(ddof=1), count) for x in (conforming, deviating)]
-            p_value = stats.ttest_ind_from_stats(*samples[0], *samples[1], equal_var=False).pvalue
+        variances = np.array([conforming.var(ddof=1), deviating.var(ddof=1)]) / count
+        if variances.any():
+            freedom = (count - 1) * variances.sum() ** 2 / np.sum(variances**2)
+            p_value = 2 * stdtr(freedom, -abs(difference) / np.sqrt(variances.sum()))
         interval = difference - margin, difference + margin
         return cls(conforming, deviating, float(p_value), difference, interval)
 
@@ -56,7 +57,7 @@ class DeviationTest:
 
 def margin_of_mean(sample: np.ndarray) -> float:
     """Half the width of the 95% t interval for the mean of two or more values."""
-    return float(stats.t.ppf(0.975, len(sample) - 1) * sample.std(ddof=1) / np.sqrt(len(sample)))
+    return float(stdtrit(len(sample) - 1, 0.975) * sample.std(ddof=1) / np.sqrt(len(sample)))
 
 
 def deviation_test(
@@ -80,11 +81,10 @@ def deviation_test(
         all_a,
         replaced(all_a, trader, all_b[trader]),
     )
-    rng, means = np.random.default_rng([choose_seed(seed), 3]), np.zeros((4, repeats))
+    rng = np.random.default_rng([choose_seed(seed), 3])
+    batches = list(arena.batches(repeats * episodes, rng))
     with one_thread():
-        for repeat in range(repeats):
-            batches = list(arena.batches(episodes, rng))
-            means[:, repeat] = [arena.returns(t, batches)[:, trader].mean() for t in tables]
+        means = [arena.returns(t, batches)[:, trader].reshape(repeats, -1).mean(1) for t in tables]
     return DeviationTest(Deviation.of(*means[:2]), Deviation.of(*means[2:]))
 
 

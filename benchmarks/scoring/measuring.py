@@ -14,7 +14,7 @@ from nash_agents.games.paired import Episodes
 from trading_env import AnyPolicy
 from trading_env.market.dynamics import INVENTORY
 
-_TRACED_QUANTILES, _TRACED_EPISODES, _TRACED_STEPS = (0.5, 0.75, 0.95), 40, 200
+_TRACED_QUANTILE, _TRACED_EPISODES, _TRACED_STEPS = 0.75, 20, 200
 
 Deviations = Sequence[tuple[int, AnyPolicy | None]]
 """Players, each with a policy to deviate to. None is no deviation."""
@@ -63,7 +63,7 @@ def _at_bounds(arena: Arena, played: Episodes) -> tuple[int, int]:
 def trace(
     arena: Arena, table: Table, index: int, policy: AnyPolicy, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """Episodes of middling to large gain, as plain JSON: `Score.trace`."""
+    """An episode at the upper quartile of the gain, as plain JSON: `Score.trace`."""
     seed, player = draw_seed(rng), arena.players[index]
     plays = {
         name: own_part(arena.play(each, seed, _TRACED_EPISODES), player, index)
@@ -78,9 +78,6 @@ def trace(
         held = seen[0, INVENTORY] + np.r_[0, done.cumsum() * arena.market.parameters.dt]
         return {"actions": done.tolist(), "inventory": held.tolist()}
 
-    rows = np.argsort(gains)[[int(q * _TRACED_EPISODES) for q in _TRACED_QUANTILES]]
-    episodes = [
-        {"gain": float(gains[row]), **{name: path(own, row) for name, own in plays.items()}}
-        for row in rows
-    ]
-    return {"agent": str(player.name), "paired": arena.repeatable, "episodes": episodes}
+    row = int(np.argsort(gains)[int(_TRACED_QUANTILE * _TRACED_EPISODES)])
+    about = {"agent": str(player.name), "paired": arena.repeatable, "gain": float(gains[row])}
+    return about | {name: path(own, row) for name, own in plays.items()}

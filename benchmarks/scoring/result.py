@@ -28,7 +28,7 @@ class Score:
         scorer: the version of the search.
         curve: the gain on trial episodes against the share of the search that is done.
         still_rising: whether the gain was rising at the end, so that more effort would find more.
-        trace: a few episodes of the player who gains most, on its policy and deviating.
+        trace: an episode of the player who gains most, on its policy and deviating.
     """
 
     value: float
@@ -51,7 +51,7 @@ class Score:
     def kind(self) -> str:
         """The search in words. Gains of different kinds should not be ranked together."""
         if self.scorer < SCORER:
-            return "an earlier scorer" + ("" if self.memory else ", without memory")
+            return "by an earlier scorer" + ("" if self.memory else ", without memory")
         return "with memory" if self.memory else "without memory"
 
     def __str__(self) -> str:
