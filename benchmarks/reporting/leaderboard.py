@@ -56,7 +56,8 @@ class Standing:
         label = " (model-based)" * (self.rows[0].spec.method in methods.MODEL_BASED)
         return [
             self.method + label,
-            median_and_range(self.each(lambda result: result.score.gain)) + " ↑" * self.still_rising,
+            median_and_range(self.each(lambda result: result.score.gain))
+            + " ↑" * self.still_rising,
             significant(median(plain)) if plain else "",
             f"{median(self.each(lambda result: result.score.value)):,.3f}",
             f"{median(self.each(lambda result: result.timesteps)):,.0f}",

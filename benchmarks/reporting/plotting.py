@@ -55,5 +55,3 @@ def log_axis(axis: Any) -> None:
     low, high = axis.get_view_interval()
     if low > 0 and high / low < 30:
         axis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 2, 5)))
-
-

@@ -22,7 +22,14 @@ from benchmarks.runs.spec import CURVE_EFFORT
 from benchmarks.scoring.deviation import cross_play, deviation_test
 from benchmarks.scoring.simulation import lineup
 from nash_agents.common.storage import StoredRunError, write_atomically
-from trading_env import Policies, PolicyError, TradingEnv, UnresolvedModelError, has_memory, is_bare_market
+from trading_env import (
+    Policies,
+    PolicyError,
+    TradingEnv,
+    UnresolvedModelError,
+    has_memory,
+    is_bare_market,
+)
 
 _MOST_PLAYED, _MOST_DEVIATORS, _MOST_MAPPED = 12, 6, 4
 _SIMULATED_EPISODES, _PLAYED_EPISODES = 1000, 20  # in a repeat of the deviation test
@@ -146,7 +153,9 @@ def write_report(
     )
     page = templates.get_template("report.html.jinja").render(
         title=title,
-        scenarios=[_Section(figures, *each) for each in leaderboard.leaderboards(rows, failed).items()],
+        scenarios=[
+            _Section(figures, *each) for each in leaderboard.leaderboards(rows, failed).items()
+        ],
         sweeps=_sweeps(figures, rows),
         failed=failed,
         skipped=skipped,
