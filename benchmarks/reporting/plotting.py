@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import io
-import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
-import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.common.names import printable
 from nash_agents.common.storage import write_atomically
-from trading_env import Policy, TradingEnv
-from trading_env.market.dynamics import IMPACT, INVENTORY, PRICE, TIME
-from trading_env.policies.checks import act
 
 _STYLE: Any = {
     "text.parse_math": False,  # users' names may hold dollar signs

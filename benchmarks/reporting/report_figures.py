@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.reporting.leaderboard import Standing
 from benchmarks.reporting.plotting import label, log_axis, picture
 from benchmarks.reporting.results import Row
-from benchmarks.reporting.leaderboard import Standing
 from benchmarks.runs.folder import Result
 from benchmarks.scoring.deviation import DeviationTest
 

@@ -7,14 +7,11 @@ import io
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
-
-import numpy as np
+from typing import Any, TypeVar
 
 from benchmarks.common.names import spreadsheet_text
 from benchmarks.runs.folder import RESULT_FILE, Result, RunFolder
 from benchmarks.runs.spec import RunSpec
-from benchmarks.scoring.deviation import margin_of_mean
 from nash_agents.common.storage import StoredRunError, write_atomically
 
 Item, Key = TypeVar("Item"), TypeVar("Key")
@@ -65,3 +62,12 @@ def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, lis
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return groups
+
+
+LEADERBOARD_COLUMNS = ("method", "gain", "without memory", "value", "timesteps", "seconds", "seeds")
+
+
+def leaderboards(rows: Sequence[Row]) -> dict[str, Any]:
+    from benchmarks.reporting import leaderboard
+
+    return leaderboard.leaderboards(rows)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from benchmarks.reporting.deviator_figure import deviators
 from benchmarks.reporting.plotting import log_axis, picture
 from benchmarks.reporting.policy_figures import heatmaps, played_rates
-from benchmarks.reporting.deviator_figure import deviators
+from benchmarks.runs.folder import DEVIATOR_PICTURE, PICTURES
 from benchmarks.scoring.result import Score
-from benchmarks.runs.folder import PICTURES
 from benchmarks.scoring.simulation import Draws, lineup, play
 from trading_env import AnyPolicy, Policies, TradingEnv, has_memory, is_bare_market
-from typing import Any
 
 _MOST_GROUPS, _MOST_TRADERS = 4, 10
 
@@ -28,7 +28,7 @@ def draw(
     score: Score | None = None,
 ) -> None:
     """The policy and the episodes are drawn for the bare market only."""
-    policy_path, episodes_path, learning_path, deviator_path = (folder / x for x in PICTURES)
+    policy_path, episodes_path, learning_path = (folder / x for x in PICTURES)
     if is_bare_market(env):
         table, groups = lineup(env, policies), env.parameters.groups[:_MOST_GROUPS]
         agents = {env.possible_agents[first]: first for first, *_ in groups}
@@ -41,7 +41,7 @@ def draw(
     if history:
         _learning(learning_path, history)
     if score:
-        deviators(deviator_path, {name: score})
+        deviators(folder / DEVIATOR_PICTURE, {name: score})
 
 
 def _episodes(path: Path, env: TradingEnv, table: Sequence[AnyPolicy]) -> None:

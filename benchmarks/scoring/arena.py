@@ -47,7 +47,7 @@ class Arena:
             self._replayer = simulation.MarketReplayer(env.parameters, with_luck)
             self.steps = env.parameters.n_steps
         else:
-            _check(env)
+            check_env(env)
             self._flat = not all(
                 isinstance(env.observation_space(a), Box) for a in env.possible_agents
             )
@@ -108,7 +108,8 @@ def draw_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**63))
 
 
-def _check(env: Any) -> None:
+def check_env(env: Any) -> None:
+    """Raise a TypeError that says why `env` cannot be scored, if it cannot."""
     if isinstance(env, AECEnv):
         raise TypeError(
             "A score needs simultaneous moves, and this is a turn-based (AEC) env. Use the env's "

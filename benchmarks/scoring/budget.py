@@ -10,8 +10,9 @@ from benchmarks.scoring.nudging import directions
 
 _PATHWISE_EPISODES, _NUDGED_EPISODES = 256, 160  # in an update
 # Timesteps for all the searches of one score, and for measuring their gains.
-_STEPPED, _STEPPED_MEASURING = 2_000_000, 700_000
+_STEPPED, _STEPPED_MEASURING = 2_400_000, 800_000
 _BATCHED_FACTOR, _UNCOPIED_FACTOR = 6, 0.15  # for envs that play faster, or slower
+_RESET = 2  # what starting an episode costs, in timesteps
 
 
 class Budget(NamedTuple):
@@ -26,6 +27,11 @@ def _factor(arena: Arena) -> float:
     return {0: _BATCHED_FACTOR, 1: _UNCOPIED_FACTOR}.get(arena.copies, 1)
 
 
+def _cost(arena: Arena) -> int:
+    """Of an episode, in timesteps."""
+    return arena.steps + _RESET
+
+
 def search_budget(
     arena: Arena, index: int, pathwise: bool, updates: float, effort: float, share: float
 ) -> Budget:
@@ -35,7 +41,7 @@ def search_budget(
     episodes = max(32, min(episodes, episodes * 10 // len(arena.players)))
     if arena.market:
         return Budget(most, episodes, max(64, round(16 * episodes * min(1, 2 * effort))))
-    total = _STEPPED * _factor(arena) * effort * share / arena.steps
+    total = _STEPPED * _factor(arena) * effort * share / _cost(arena)
     plays = 1 + directions(arena, index) if arena.repeatable else 1
     affordable = 0.85 * total / plays
     most = min(most, math.ceil(2 * math.sqrt(affordable)))
@@ -48,5 +54,5 @@ def measuring_episodes(arena: Arena, episodes: float, effort: float, tables: int
     wanted = episodes * effort * min(1, 10 / len(arena.players))
     if arena.market:
         return max(500, round(wanted))
-    affordable = _STEPPED_MEASURING * _factor(arena) * effort / (arena.steps * tables)
+    affordable = _STEPPED_MEASURING * _factor(arena) * effort / (_cost(arena) * tables)
     return max(30, round(min(wanted, affordable)))

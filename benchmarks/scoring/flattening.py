@@ -33,15 +33,27 @@ class FlatObservations(BaseParallelWrapper):
         return self._flat(observations), *rest
 
 
+def _unflattened(space: spaces.Space[Any], flat: np.ndarray) -> Any:
+    """A batch of `space`, from `[batch, features]`. Gymnasium's own way takes a row at a time."""
+    if isinstance(space, spaces.Box):
+        return flat.astype(space.dtype).reshape(-1, *space.shape)
+    if isinstance(space, spaces.Discrete):
+        return space.start + flat.argmax(1)
+    if isinstance(space, spaces.Dict):
+        ends = np.cumsum([spaces.flatdim(part) for part in space.values()])
+        parts = map(_unflattened, space.values(), np.split(flat, ends[:-1], axis=1))
+        return dict(zip(space, parts, strict=True))
+    batch: Any = create_empty_array(space, len(flat))
+    return concatenate(space, [spaces.unflatten(space, row) for row in flat], batch)
+
+
 @dataclass(frozen=True, eq=False)
 class _Unflattened:
     policy: Any
     space: spaces.Space[Any]
 
     def __call__(self, flat: np.ndarray) -> np.ndarray:
-        items = [spaces.unflatten(self.space, row) for row in flat]
-        batch: Any = create_empty_array(self.space, len(items))
-        return self.policy(concatenate(self.space, items, batch))
+        return self.policy(_unflattened(self.space, flat))
 
 
 class _UnflattenedWithMemory(_Unflattened):
