@@ -30,8 +30,8 @@ def heatmaps(path: Path, env: TradingEnv, rows: Mapping[str, tuple[str, Policy]]
     """Rates by time and inventory, at five prices and three levels of transient impact.
 
     `rows` maps a title to a trader and its memoryless policy in market units.
-    All share one colour scale. Other features are at their centres. The default market gives the paper's
-    prices and impacts.
+    All share one colour scale. Other features are at their centres. The default market gives the
+    paper's prices and impacts.
     """
     p = env.parameters
     prices = p.mean_price + _round(

@@ -71,8 +71,6 @@ def _is_random(player: Player, policy: AnyPolicy, seen: np.ndarray, rng: Any) ->
         return np.where(abs(one - other) > _ROUNDING * size, one - other, 0)
 
     (a, b, *_), (c, d) = orderly, disturbed
-    if _beyond_chance(abs(gap(a, c)) + abs(gap(b, d)) - abs(gap(a, b)) - abs(gap(c, d))):
-        raise PolicyError(fault)
     noises = [gap(a, other) for other in orderly[1:]]
     if any(map(_beyond_chance, noises)):
         raise PolicyError(
@@ -80,6 +78,8 @@ def _is_random(player: Player, policy: AnyPolicy, seen: np.ndarray, rng: Any) ->
             "rows the same random draw. Each row is a separate episode, and needs its own."
             + ("" if memory else f" {_USE_BEGIN}")
         )
+    if _beyond_chance(abs(gap(a, c)) + abs(gap(b, d)) - abs(gap(a, b)) - abs(gap(c, d))):
+        raise PolicyError(fault)
     if not memory and _beyond_chance(noises[0][1:] * noises[0][:-1]):
         raise PolicyError(fault)
     return any(noise.any() for noise in noises)
