@@ -14,7 +14,8 @@ from benchmarks.runs.folder import RESULT_FILE, Result, RunFolder
 from benchmarks.runs.spec import RunSpec
 from nash_agents.common.storage import StoredRunError, write_atomically
 
-Item, Key = TypeVar("Item"), TypeVar("Key")
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 _COLUMNS = (
     *("method", "scenario", "seed", "value", "gain", "stderr", "timesteps", "seconds"),
     *("nash_conv", "clipped", "distance", "loss", "folder"),
