@@ -100,9 +100,8 @@ class TradingEnv(ParallelEnv):
     @if_rules_changed(normalized_by_wrapping)
     def normalized(self) -> TradingEnv:
         """A new env of the same game in normalised units, with a wrapper's or subclass's rules."""
-        twin = copy.deepcopy(
-            self, {id(self.market): self.market, id(self.parameters): self.parameters}
-        )
+        twin = copy.copy(self)
+        twin.possible_agents = self.possible_agents[:]
         twin._open(True, self.render_mode)
         return twin
 

@@ -41,6 +41,10 @@ class SingleTraderEnv(gymnasium.Env):
         self.observation_space = self.trader.market.observation_space()
         self.action_space = self.trader.market.action_space()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release holds the trader under its other name."""
+        vars(self).update({"trader" if key == "seat" else key: x for key, x in state.items()})
+
     @cached_property
     def units(self) -> Units:
         return self.trader.market.units

@@ -47,6 +47,10 @@ class VectorTraderEnv(VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release holds the trader under its other name."""
+        vars(self).update({"trader" if key == "seat" else key: x for key, x in state.items()})
+
     @cached_property
     def units(self) -> Units:
         return self.trader.market.units

@@ -34,6 +34,7 @@ class Draws:
         cls, p: MarketParameters, episodes: int, rng: np.random.Generator
     ) -> Iterator[Draws]:
         """`episodes` in all, in batches of bounded memory."""
-        size = max(1, min(_ROWS_AT_ONCE // p.n_agents, 1_000_000 // p.n_steps))
+        shocks = p.n_steps * max(1, p.price_model.n_shocks)
+        size = max(1, min(_ROWS_AT_ONCE // p.n_agents, 1_000_000 // shocks))
         for done in range(0, episodes, size):
             yield cls.sample(p, min(size, episodes - done), rng)

@@ -91,7 +91,9 @@ def _find_counts() -> None:
         with suppress(FileNotFoundError):  # this process outlived that count
             if os.stat(folder).st_uid == _USER:
                 tallies[folder] = _tallies.get(folder) or _mapped(tempfile.mkstemp(dir=folder)[0])
-    _seen, _tallies = seen, tallies
+    # A spawned worker does not know its parent while it is still importing the main module.
+    starting = multiprocessing and getattr(multiprocessing.current_process(), "_inheriting", False)
+    _seen, _tallies = None if starting else seen, tallies
 
 
 def _prefix_of(pid: int) -> str:

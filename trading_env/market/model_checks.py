@@ -128,6 +128,7 @@ def _check_torch(model: Model, p: MarketParameters) -> None:
 def _on_tensors(call: Call, rows: list[Any]) -> list[Any]:
     try:
         answer = call.answer(rows, "torch tensors")
+        call.numbers(answer, call.inputs.shape[1:])
     except ModelError as error:
         raise _NoGradientError(str(error)) from error
     for name, output in zip(call.output_names, answer, strict=True):

@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from trading_env.market.models.base import ImpactModel, PriceModel
-from trading_env.market.models.naming import BUILT_IN, as_table, describe
+from trading_env.market.models.fields import fields_of
+from trading_env.market.models.naming import BUILT_IN, as_table, describe, is_built_in
+from trading_env.market.models.unresolved import UnresolvedModel
 
 
 def overlaid(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,7 +36,12 @@ def _changed(slot: str, model: Any, changes: dict[str, Any]) -> dict[str, Any]:
     if model is None:
         model = next(iter(BUILT_IN[slot]))
     is_object = isinstance(model, PriceModel | ImpactModel)
-    table = describe(model, plain=False) if is_object else as_table(slot, model)
+    if not is_object:
+        table = as_table(slot, model)
+    elif is_built_in(model) or isinstance(model, UnresolvedModel):
+        table = describe(model, plain=False)
+    else:  # by its class, since its name may belong to a newer class too
+        table = {"name": type(model), "fields": fields_of(model)}
     replaced = {key.lower() for key in changes} - {*changes} if is_object else set()
     if "file" in map(str.lower, changes):
         replaced.add("returns")

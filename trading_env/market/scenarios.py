@@ -16,6 +16,7 @@ from trading_env.market.scenario_file import is_scenario_file, open_scenario, va
 from trading_env.names import unknown_name
 
 Scenario = str | os.PathLike[str]
+_DEFAULTS = {name: field.default for name, field in MarketParameters.model_fields.items()}
 _LINEAR = {"information": "public", "impact_exponent": 1.0}
 
 
@@ -65,33 +66,34 @@ def market_parameters(scenario: Scenario = "paper", **overrides: Any) -> MarketP
     else:
         size = MarketParameters.checked({k: v for k, v in overrides.items() if k == "n_agents"})
         base = _DEPARTURES[str(scenario)](size.n_agents)
-    return _combined(base, overrides)
+    return _combined(base, overrides, is_scenario_file(scenario))
 
 
 def _in_file(scenario: Scenario) -> dict[str, Any]:
     file = open_scenario(scenario)
     try:
-        parameters = _combined({}, values_in(file))
+        parameters = MarketParameters.checked(values_in(file))
     except (OSError, ValueError) as error:
         raise ValueError(file.locate(error)) from None
     return {name: getattr(parameters, name) for name in parameters.model_fields_set}
 
 
-def _combined(base: dict[str, Any], overrides: dict[str, Any]) -> MarketParameters:
-    values = overlaid(base, overrides)
+def _combined(base: dict[str, Any], overrides: dict[str, Any], own: bool) -> MarketParameters:
+    """`own` says that `base` is the user's too, so that any of it left unused is worth a word."""
+    values, unused = overlaid(base, overrides), {}
     for slot in filter(values.__contains__, MODELS):
-        values[slot] = naming.build(slot, values[slot])
+        model = values[slot] = naming.build(slot, values[slot])
         # What a scenario set for its own model goes when the model does.
-        for name in set(ignored_by(values[slot])) - overrides.keys():
-            values.pop(name, None)
+        for name in (base.keys() - overrides.keys()) & {*ignored_by(model)}:
+            if values.pop(name) != _DEFAULTS[name]:
+                unused[name] = f"has no effect: {naming.name_of(model)} does not use it"
     p = MarketParameters.checked(values)
-    for name, model in unread_parameters(p, overrides).items():
-        if getattr(p, name) != base.get(name, MarketParameters.model_fields[name].default):
-            warnings.warn(
-                f"Market parameter {name} seems to have no effect: {type(model).__name__} never "
-                f"reads p.{name}.",
-                stacklevel=5,
-            )
+    usual = _DEFAULTS if own else _DEFAULTS | base
+    chosen = [name for name in values if name not in MODELS and getattr(p, name) != usual[name]]
+    for name, model in unread_parameters(p, chosen).items():
+        unused[name] = f"seems to have no effect: {type(model).__name__} never reads p.{name}"
+    for name, reason in unused.items():
+        warnings.warn(f"Market parameter {name} {reason}.", stacklevel=5)
     return p
 
 
@@ -99,7 +101,7 @@ def stored_arguments(config: dict[str, Any], import_models: bool) -> dict[str, A
     """An env's stored `config`, changed so that building it reads no file and imports nothing."""
     values = overlaid({}, config)
     if is_scenario_file(values.get("scenario")):
-        values = {k: field.default for k, field in MarketParameters.model_fields.items()} | values
+        values = _DEFAULTS | values
     for slot in filter(values.__contains__, MODELS):
         values[slot] = naming.build(slot, values[slot], import_models)
     return values

@@ -19,6 +19,8 @@ def play(steps):
     for _ in range(steps):
         ENVS[0].step([0.0])
 
+play(1)
+
 if __name__ == "__main__":
     for method in multiprocessing.get_all_start_methods():
         context = multiprocessing.get_context(method)

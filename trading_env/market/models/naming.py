@@ -7,6 +7,7 @@ observations look like without the class.
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from functools import reduce
 from importlib import import_module
@@ -74,6 +75,12 @@ def describe(model: Model, plain: bool = True) -> dict[str, Any]:
         fields = dict(model.fields)
     else:
         fields, _DESCRIBED[name] = fields_of(model), type(model)
+        if _in_module(name) not in (None, type(model)):
+            warnings.warn(
+                f"{name} now names another class than this model's, and a market rebuilt from "
+                "that name gets the other. Make the model again, or rename one of them.",
+                stacklevel=2,
+            )
     if plain:
         fields = {key: to_plain(value, f"{key} of {name}") for key, value in fields.items()}
     if is_built_in(model):
@@ -115,14 +122,18 @@ def build(slot: str, value: Any, may_import: bool = True) -> Any:
     if isinstance(value, _BASES[slot]):
         return _with_valid_sizes(value)  # type: ignore[arg-type]
     table = as_table(slot, value)
-    name, counts = table.pop("name", None), table.pop("sizes", {})
-    if not isinstance(name, str):
+    name: Any = table.pop("name", None)
+    counts = table.pop("sizes", {})
+    is_class = isinstance(name, type) and issubclass(name, _BASES[slot])
+    if not isinstance(name, str) and not is_class:
         raise ModelError(f"Market parameter {slot} needs a name, such as {[*BUILT_IN[slot]][1]}.")
-    name, nested = name.strip(), table.pop("fields", {})
+    nested = table.pop("fields", {})
     if not isinstance(nested, Mapping) or not isinstance(counts, Mapping):
         raise ModelError(f"Market parameter {slot}: fields and sizes must be tables.")
     fields = {**nested, **table}
-    if ":" not in name:
+    if is_class:
+        kind, name = name, _address(name)
+    elif ":" not in (name := name.strip()):
         kind = BUILT_IN[slot].get(name.lower().replace("_", "-").replace(" ", "-"))
         if kind is None:
             error = unknown_name(slot, name, BUILT_IN[slot])
@@ -162,21 +173,21 @@ def _descendants(kind: Any) -> Iterator[type]:
         yield from _descendants(child)
 
 
+def _in_module(name: str) -> Any:
+    """What `module:name` is, if the module is imported. A module's `__getattr__` may import."""
+    module, _, path = name.partition(":")
+    found = sys.modules.get(module)
+    for key in path.split("."):
+        found = getattr(found, "__dict__", {}).get(key)
+    return found
+
+
 def _find(slot: str, name: str, may_import: bool) -> type | None:
     module, _, path = name.partition(":")
 
-    def defined() -> Any:
-        # Through vars, since a module's __getattr__ may import.
-        found = reduce(
-            lambda owner, key: getattr(owner, "__dict__", {}).get(key),
-            path.split("."),
-            sys.modules.get(module),
-        )
-        # A class made in a function, or unpickled by value, is in no module's namespace.
-        like = [kind for kind in _descendants(_BASES[slot]) if _address(kind) == name]
-        return found or _DESCRIBED.get(name) or (like[-1] if like else None)
-
-    kind = defined()
+    # A class made in a function, or unpickled by value, is in no module's namespace.
+    like = [kind for kind in _descendants(_BASES[slot]) if _address(kind) == name]
+    kind = _in_module(name) or _DESCRIBED.get(name) or (like[-1] if like else None)
     if kind is None and may_import:
         try:
             kind = reduce(getattr, path.split("."), import_module(module))

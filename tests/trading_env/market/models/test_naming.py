@@ -73,7 +73,8 @@ def test_a_bad_model_is_refused_by_name(arguments, message):
 
 
 def test_a_scenarios_own_value_goes_with_its_model():
-    env = te.parallel_env("fast-reversion", price_model="geometric", horizon=1000)
+    with pytest.warns(UserWarning, match="mean_reversion has no effect: geometric"):
+        env = te.parallel_env("fast-reversion", price_model="geometric", horizon=1000)
     assert env.parameters.volatility == 0.1
     assert te.parallel_env(**env.config).parameters == env.parameters
 
@@ -122,3 +123,12 @@ def test_a_stored_config_reads_no_file():
     assert te.stored_env({"scenario": "gone.toml", "n_agents": 2}).parameters.n_agents == 2
     with pytest.raises(ValueError, match="Unknown field 'file'"):
         te.stored_env({"price_model": {"name": "resampled", "file": "returns.csv"}})
+
+
+def test_a_class_is_not_mistaken_in_silence_for_another_of_its_name():
+    twin = dataclass(frozen=True, eq=False)(type("Table", (Table,), {"__module__": __name__}))
+    env = te.parallel_env(price_model=twin(np.ones(1)), **{"price_model.moves": [2.0]})
+    model = env.parameters.price_model
+    assert (type(model), model.moves.tolist(), model.name) == (twin, [2], "Mine")
+    with pytest.warns(UserWarning, match="Table now names another class"):
+        _ = env.config
