@@ -181,11 +181,11 @@ class _Fitter:
 
     def _drop_unseen_terms(self, full: Solution) -> None:
         if "permanent_impact" in full.unseen and self.held.get("transient_impact") != 0:
-            allowed = _allowed(*full.intervals["permanent_impact"])
+            allowed = _allowed(0, full.intervals["permanent_impact"][1])
             reason = f"Not told apart from the transient impact. {allowed}"
             self._assume("permanent_impact", 0.0, reason)
         if "impact_decay" in self._solve().unseen:
-            allowed = _allowed(*_span("impact_decay", full, self._solve()))
+            allowed = _allowed(0, _span("impact_decay", full, self._solve())[1])
             self._assume("impact_decay", 0.0, f"No decay is seen. {allowed}")
 
     def _estimates(self, full: Solution, final: Solution) -> dict[str, Estimate]:

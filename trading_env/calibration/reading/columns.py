@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 from trading_env.calibration.records import CalibrationError
@@ -42,6 +43,11 @@ _UNIT = re.compile(r"[(\[].*?[)\]]|[_ ](utc|gmt|s|secs?|seconds|ms|millis|us|ns|
 def key(name: str) -> str:
     """A name without its letter case, punctuation and unit: "Price (USD)" is "price"."""
     return re.sub(r"[\W_]+", "", _UNIT.sub("", name.casefold()))
+
+
+def symbol(value: object) -> str:
+    """An instrument's name, in the one spelling under which names are compared."""
+    return unicodedata.normalize("NFKC", str(value)).strip().upper()
 
 
 def is_known(name: str) -> bool:

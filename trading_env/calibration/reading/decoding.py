@@ -70,13 +70,12 @@ def encoding_of(start: bytes) -> str:
             return encoding
     if start.count(0) > len(start) / 4:  # UTF-16 without its mark: ASCII has a zero in each pair
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if 0 in start:
+    if start.count(0) > 1 + len(start) / 1000:
         raise CalibrationError("It is not text, JSON or Parquet.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
+    # Other encodings seldom make valid UTF-8 by chance, so a few bad bytes are only damage.
+    beyond_ascii = re.findall(r"[^\x00-\x7f]", start.decode(errors="replace"))
+    if beyond_ascii.count("\ufffd") <= len(beyond_ascii) / 4:
         return "utf-8"
-    except UnicodeDecodeError:
-        pass
     # Digits are the same in every code page, so a wrong guess can only garble a name. Western
     # text has its accents one or two at a time, which is too little for a detector to go by.
     if re.search(rb"[\x80-\xff]{3}", start):

@@ -28,7 +28,9 @@ def json_frame(content: bytes) -> tuple[pl.DataFrame, bool]:
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-            records = json.loads("[" + re.sub(r"(?<=[}\]])(\s*\n\s*)(?=[{\[])", r",\1", text) + "]")
+            records = json.loads(
+                "[" + re.sub(r"(?<=[}\]])(\s*[\r\n]\s*)(?=[{\[])", r",\1", text) + "]"
+            )
     except (json.JSONDecodeError, RecursionError) as error:
         raise CalibrationError(f"It is not valid JSON: {error}.") from None
     if not records:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from trading_env.calibration.reading import columns
+from trading_env.calibration.reading import columns, numbers
 from trading_env.calibration.reading.tables import Table
 
 
@@ -67,23 +67,20 @@ def recognise(table: Table) -> Layout:
         cells = table.head[index] if index < len(table.head) else []
         return sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > 0.9 * len(cells)
 
+    def all_among(index: int, values: Container[float]) -> bool:
+        cells = table.head[index]
+        return sum(value in values for value in numbers.glance(cells)) > 0.9 * len(cells)
+
     names, keys = table.names, [columns.key(name) for name in table.names]
     width = max((index + 1 for index, cells in enumerate(table.head) if any(cells)), default=0)
     if "tsevent" in keys and ("action" in keys or "rtype" in keys):
-        prices = [keys.index(name) for name in ("price", "close") if name in keys]
-        cells = [cell for index in prices for cell in table.head[index] if cell]
-        raw = sum(
-            bool(
-                re.fullmatch(r"-?\d{7,}", re.sub(r"[\s'’]|[.,](?=\d{3}(\D|$))", "", c))
-                or re.search(r"[eE]\+?(0?[7-9]|1\d)$", c)
-            )
-            for c in cells
-        )
+        prices = numbers.glance(table.head[keys.index("price")]) if "price" in keys else []
+        raw = sum(price >= 1e6 for price in prices) > len(prices) / 2
         return Layout(
             "Databento records",
             actions=("t",) if "action" in keys else (),  # F rows repeat a trade for each order
-            signs={"b": 1, "a": -1},
-            divisor=1e9 if raw > len(cells) / 2 else 1,
+            signs={"b": 1, "bid": 1, "a": -1, "ask": -1},
+            divisor=1e9 if raw else 1,
         )
     if set(_BINANCE_KEYS.values()) <= set(names):  # "T" and "t", "M" and "m" are different keys
         known = _BINANCE_KEYS | {"id": "t" if "t" in names else "a", "symbol": "s"}
@@ -94,7 +91,7 @@ def recognise(table: Table) -> Layout:
         return Layout(_KLINES.name)
     if table.has_header and not named_lobster:
         return Layout()
-    if width in (6, 7) and all_like(1, r"[1-7]([.,]0+)?") and all_like(5, r"[-−+]?1([.,]0+)?"):
+    if width in (6, 7) and all_among(1, range(1, 8)) and all_among(5, (-1, 1)):
         return LOBSTER_MESSAGES
     if width == 12 and all_like(0, _EPOCH) and all_like(6, _EPOCH):
         return _KLINES
@@ -102,21 +99,18 @@ def recognise(table: Table) -> Layout:
         return _BINANCE_TRADES
     if width in (7, 8) and all_like(5, _EPOCH) and all_like(6, _FLAG):
         return _BINANCE_AGGREGATED
-    if width and width % 4 == 0 and _is_book(table):
+    if (width % 4 == 0 or len(names) % 4 == 0) and width > 2 and _is_book(table):
         return LOBSTER_BOOK
     return _THREE_COLUMNS if width == 3 else Layout()
 
 
 def _is_book(table: Table) -> bool:
     """Whether the first and third columns are whole numbers, the first a little the larger."""
-    pairs = [
-        [
-            int(digits) if (digits := re.sub(r"[\s,.'’]", "", cell)).isdecimal() else 0
-            for cell in row
-        ]
-        for row in zip(table.head[0], table.head[2], strict=True)
-    ]
-    return sum(100 <= bid < ask < 2 * bid for ask, bid in pairs) > len(pairs) / 2
+    asks, bids = (sorted(numbers.glance(table.head[index])) for index in (0, 2))
+    if not (asks and bids):
+        return False
+    ask, bid = asks[len(asks) // 2], bids[len(bids) // 2]
+    return 100 <= bid < ask < 2 * bid and ask.is_integer() and bid.is_integer()
 
 
 def symbol_in_name(path: Path) -> str | None:

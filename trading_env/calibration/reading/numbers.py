@@ -64,6 +64,12 @@ def parse(column: pl.Series, mark: str) -> pl.Series:
     return _mended(column.cast(pl.Float64, strict=False), column, mark)
 
 
+def glance(cells: Sequence[str]) -> list[float]:
+    """The numbers among a few cells, under the mark that reads more; to recognise a layout by."""
+    column = pl.Series(cells, dtype=pl.String)
+    return max((parse(column, mark).drop_nulls().to_list() for mark in _WRITTEN), key=len)
+
+
 def _mended(numbers: pl.Series, column: pl.Series, mark: str) -> pl.Series:
     """`numbers`, with a slower second try at the cells of `column` that gave none."""
     failed = (numbers.is_null() & column.is_not_null()).arg_true()

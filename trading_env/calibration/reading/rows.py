@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from trading_env.calibration.reading import layouts, numbers, sides, tables, times
+from trading_env.calibration.reading import columns, layouts, numbers, sides, tables, times
 from trading_env.calibration.reading.source import NUMERIC, REQUIRED, Source, naming
 from trading_env.calibration.records import (
     SECOND,
@@ -145,7 +145,7 @@ class _Rows:
         parsed = times.parse(self.frame["time"], name, self.options, source.layout.time_unit)
         values, reading, dated = parsed
         if not dated and "date" in self.frame:
-            days = times.parse(self.frame["date"], source.label("date"), self.options)
+            days = times.parse_days(self.frame["date"], self.options)
             values, reading, dated = values + days.values, f"{reading}, and {days.reading}", True
         elif not dated and (day := times.day_in_name(source.path.name)) is not None:
             values, reading, dated = values + day, f"{reading}, on the day in the file's name", True
@@ -175,13 +175,13 @@ class _Rows:
         self.account.understood["price scale"] = scale + ", decimal comma" * (mark == "comma")
 
     def _choose_symbol(self) -> str | None:
-        wanted = None if self.options.symbol is None else str(self.options.symbol).strip().upper()
+        wanted = None if self.options.symbol is None else columns.symbol(self.options.symbol)
         if "symbol" not in self.frame:
             return layouts.symbol_in_name(self.source.path)
         column = self.frame["symbol"]
         constant = not column.null_count() and (column == column[0]).all()
         values = [column[0]] if constant else column.unique().drop_nulls().to_list()
-        spelled = {value: str(value).strip().upper() for value in values if str(value).strip()}
+        spelled = {value: columns.symbol(value) for value in values if str(value).strip()}
         names = sorted(set(spelled.values()))
         if len(names) <= 1:
             return names[0] if names else None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,7 +37,9 @@ _STRAY_SHARE = 0.05  # of rows, whose side may be some other word without castin
 
 def spelled(value: Any) -> str:
     """A side without its letter case and padding, and with 1.0 and +1 as 1."""
-    text = "" if value is None else str(value).strip(" \t\u00a0\"'=").casefold().replace("−", "-")
+    text = unicodedata.normalize("NFKC", "" if value is None else str(value))
+    text = text.strip(" \t\"'=").rstrip(".").casefold().replace("−", "-")
+    text = re.sub(r"^\((\d+)\)$|^(\d+)-$", r"-\1\2", text)  # as accountants write -1
     try:
         return f"{float(text.replace(',', '.')):g}"
     except ValueError:

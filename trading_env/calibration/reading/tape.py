@@ -104,7 +104,7 @@ def _one_symbol(parts: list[Part], wanted: str | None) -> tuple[str | None, list
                 f"of them, such as --symbol {symbols[0][:30]!r}."
             )
         return (symbols[0] if symbols else None), parts
-    symbol = str(wanted).strip().upper()
+    symbol = columns.symbol(wanted)
     if symbol not in symbols:
         there = f"They hold {listed}." if symbols else "Pass --column symbol=NAME as well."
         raise CalibrationError(f"The files name no symbol {wanted!r}. {there}")

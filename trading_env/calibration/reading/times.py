@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import calendar
 import re
+from dataclasses import replace
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -70,6 +71,14 @@ def parse(column: pl.Series, name: str, options: ReadOptions, unit: str | None =
         mark = options.decimal or numbers.decimal_mark([column], ",")
         return _from_numbers(numbers.parse(column, mark), name, options.time_unit or unit)
     return _from_text(column, sample, options.date_order)
+
+
+def parse_days(column: pl.Series, options: ReadOptions) -> Times:
+    """Read a column of dates that goes with times of day. Here small numbers can only be days."""
+    first = column.head(100).cast(pl.String).cast(pl.Float64, strict=False).drop_nulls()
+    unit = "excel" if len(first) and first.is_between(_EXCEL_EPOCH, 80_000).all() else None
+    days = parse(column, "date", replace(options, time_unit=unit))
+    return days._replace(values=days.values // DAY * DAY)
 
 
 def day_in_name(name: str) -> int | None:
