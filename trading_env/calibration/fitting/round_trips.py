@@ -17,11 +17,12 @@ from scipy.special import gamma, hyp1f1
 LONGEST_TRIP = 200  # steps
 
 
-def mean_push(rate: np.ndarray, exponent: float, noise: float) -> np.ndarray:
-    """The mean of sign(x)·|x|^α, for x normal about `rate` with standard deviation `noise`."""
-    ratio = rate / noise
-    scale = 2 ** ((exponent + 1) / 2) * gamma(exponent / 2 + 1) / np.sqrt(np.pi) * noise**exponent
-    return scale * ratio * hyp1f1((1 - exponent) / 2, 1.5, -(ratio**2) / 2)
+def mean_push(rate: np.ndarray, exponent: float, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of sign(x)·|x|^α for x normal about `rate` with that `noise`, and its slope."""
+    scale = 2 ** ((exponent + 1) / 2) * gamma(exponent / 2 + 1) / np.sqrt(np.pi)
+    scale *= noise ** (exponent - 1)
+    order, spread = (1 - exponent) / 2, -((rate / noise) ** 2) / 2
+    return scale * rate * hyp1f1(order, 1.5, spread), scale * hyp1f1(order, 0.5, spread)
 
 
 def break_even_cost(values: Mapping[str, Any]) -> float:
@@ -44,10 +45,10 @@ def break_even_cost(values: Mapping[str, Any]) -> float:
     def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the trip's profit for each unit of Σν², and its gradient."""
         rates = free - free.mean()
-        below, pushes, above = mean_push(rates + np.c_[[-1e-6, 0, 1e-6]], exponent, noise / top)
+        pushes, steepness = mean_push(rates, exponent, noise / top)
         prices, size = linear @ rates + concave @ pushes, rates @ rates + 1e-30
         paid = rates @ prices / size
-        slope = prices + rates @ linear + (rates @ concave) * (above - below) / 2e-6
+        slope = prices + rates @ linear + (rates @ concave) * steepness
         slope = (slope - 2 * paid * rates) / size
         return paid / unit, (slope - slope.mean()) / unit
 
@@ -56,9 +57,9 @@ def break_even_cost(values: Mapping[str, Any]) -> float:
         trip = np.r_[
             np.full(steps - selling, 1 / (steps - selling)), np.full(selling, -1 / selling)
         ]
-        starts += [size * trip / np.abs(trip).max() for size in (1, 0.2, 0.01)]
-    bounds = [(-1, 1)] * steps
-    best = min(minimize(loss, x, jac=True, method="L-BFGS-B", bounds=bounds).fun for x in starts)
+        starts += [size * trip / np.abs(trip).max() for size in (1, 0.1)]
+    search = {"method": "L-BFGS-B", "bounds": [(-1, 1)] * steps, "options": {"maxfun": 30}}
+    best = min(minimize(loss, start, jac=True, **search).fun for start in starts)
     return max(-float(best) * unit / top, 0.0)
 
 

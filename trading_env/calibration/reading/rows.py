@@ -134,6 +134,9 @@ class _Rows:
 
     def _replace(self, role: str, values: pl.Series, reason: str) -> None:
         """Swap a column for its parsed `values`, dropping the rows that gave none."""
+        if not values.null_count():
+            self.frame = self.frame.with_columns(values.alias(role))
+            return
         self.frame = self.frame.with_columns(values.alias("parsed"))
         self._drop(reason, values.is_null(), role)
         self.frame = self.frame.drop(role).rename({"parsed": role})

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Mapping
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -56,9 +58,9 @@ def from_column(
     column: pl.Series, name: str, buy: str | None, known: Mapping[str, int] | None
 ) -> tuple[np.ndarray, str]:
     """Int8 signs, and whose side the column was taken to give. A layout may know its values."""
-    counted = column.alias("value").value_counts().rows()
+    rows, counted = _distinct(column)
     counts: dict[str, int] = {}
-    for value, count in sorted(counted, key=lambda pair: (-pair[1], str(pair[0]))):
+    for value, count in sorted(counted.items(), key=lambda pair: (-pair[1], str(pair[0]))):
         counts[spelled(value)] = counts.get(spelled(value), 0) + count
     if buy is not None:
         signs, whose = _as_told(counts, name, spelled(buy)), "as --buy says"
@@ -67,15 +69,25 @@ def from_column(
     else:
         signs, whose = _by_convention(counts, name)
     result = np.zeros(len(column), np.int8)
-    for value, _ in counted:
+    for value in counted:
         if value is not None and (sign := signs.get(spelled(value))):
-            result += (column == value).fill_null(False).to_numpy().view(np.int8) * np.int8(sign)
+            where = rows[value] if value in rows else column.eq_missing(value)
+            result += where.to_numpy().view(np.int8) * np.int8(sign)
     meanings = [
         f"{word!r} is a {'buy' if signs[word] > 0 else 'sell'}"
         for word in sorted(counts)
         if word in signs
     ]
     return result, f"{whose}: {', '.join(meanings)}" if meanings else whose
+
+
+def _distinct(column: pl.Series) -> tuple[dict[Any, pl.Series], dict[Any, int]]:
+    """Where the first few values stand, and every value's count. Comparing beats hashing."""
+    first = column.head(1000).drop_nulls().unique(maintain_order=True).head(3)
+    rows = {value: column.eq_missing(value) for value in first}
+    rest = column.filter(~reduce(or_, rows.values())) if rows else column
+    counts = {value: int(where.sum()) for value, where in rows.items()}
+    return rows, counts | dict(rest.alias("value").value_counts().rows())
 
 
 def _as_told(counts: dict[str, int], name: str, buy: str) -> dict[str, int]:

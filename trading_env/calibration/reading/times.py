@@ -8,19 +8,18 @@ from dataclasses import replace
 from datetime import date
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from trading_env.calibration.reading import numbers
 from trading_env.calibration.records import DAY, SECOND, TIME_UNITS, CalibrationError, ReadOptions
 
 _EPOCH = date(1970, 1, 1)
+_NO_TIME = -(2**62)
 _EXCEL_EPOCH = 25_569  # the first day of 1970, in a spreadsheet's count
 _EARLIEST, _LATEST = 365 * DAY, 130 * 365 * DAY  # dates from 1971 to about 2100
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _UNIT_IN_NAME = {"s": "s|secs?|seconds", "ms": "ms|millis|milliseconds", "us": "us", "ns": "ns"}
-_ISO = [
-    f"%Y-%m-%d{between}%H:%M:%S%.f{zone}" for zone in ("", "Z", "%#z") for between in ("T", " ")
-]
 _WRITTEN = (
     r"^(?<before>.*?)(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d)(?:[.,:](?<part>\d+))?)?"
     r"\s*(?:(?<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt)?\s*"
@@ -70,7 +69,7 @@ def parse(column: pl.Series, name: str, options: ReadOptions, unit: str | None =
             return _from_numbers(whole, name, options.time_unit or unit)
         mark = options.decimal or numbers.decimal_mark([column], ",")
         return _from_numbers(numbers.parse(column, mark), name, options.time_unit or unit)
-    return _from_text(column, sample, options.date_order)
+    return _from_text(column, options.date_order)
 
 
 def parse_days(column: pl.Series, options: ReadOptions) -> Times:
@@ -96,7 +95,7 @@ def _from_numbers(column: pl.Series, name: str, unit: str | None) -> Times:
     digits = f"{typical:.0f}"
     if not unit and len(digits) in (8, 14, 17) and digits[:2] in ("19", "20"):
         text = column.cast(pl.Int64, strict=False).cast(pl.String)
-        written = _from_text(text.str.replace(r"^(\d{8})(\d{6})(\d*)$", "$1 $2.${3}0"), None, None)
+        written = _by_parts(text.str.replace(r"^(\d{8})(\d{6})(\d*)$", "$1 $2.${3}0"), None)
         if written.values.null_count() <= len(column) / 2:
             return written
     unit = unit or _unit(sample, name)
@@ -141,25 +140,36 @@ def _unit(sample: pl.Series, name: str) -> str:
     )
 
 
-def _from_text(column: pl.Series, sample: pl.Series | None, order: str | None) -> Times:
-    for form in _ISO if sample is not None else ():
-        assert sample is not None
-        if _by_format(sample.head(20), form).null_count() < min(len(sample), 20) / 2:
-            values = _by_format(column, form)
-            failed = (values.is_null() & column.is_not_null()).arg_true()
-            if len(failed):
-                values = values.scatter(failed, _by_parts(column.gather(failed), order, True)[0])
-            zone = "as written" if form.endswith("f") else "in UTC"
-            return Times(_within(values, 0, _LATEST), f"ISO dates and times, {zone}")
-    return _by_parts(column, order)
+def _from_text(column: pl.Series, order: str | None) -> Times:
+    """Trades share their minute, so each minute is read once, and the seconds as a number."""
+    first = column.head(100).drop_nulls().to_list()
+    shapes = [re.fullmatch(r"([ -~]*?\d:\d\d:)\d\d(?:\.\d+)?(|[ Z+-].*)", text) for text in first]
+    shape = next(filter(None, shapes), None)
+    if shape is None:
+        return _by_parts(column, order)
+    width, ending = len(shape[1]), shape[2]
+    tails = column.str.slice(width)
+    seconds = (tails.str.strip_suffix(ending) if ending else tails).cast(pl.Float64, strict=False)
+    runs = column.str.slice(0, width).rle().struct.unnest()
+    lengths = runs["len"].to_numpy()
+    alike = seconds.is_between(0, 61, "left") & (tails.str.ends_with(ending) if ending else True)
+    alike = alike.fill_null(False).to_numpy()
+    whole = runs["value"].str.contains(r"\d:\d\d:$").fill_null(False)
+    alike = alike & np.repeat(whole.to_numpy(), lengths)
+    others = np.flatnonzero(~alike)
+    minutes = runs["value"].filter(whole).unique()
+    read = _by_parts(pl.concat([minutes + f"00{ending}", column.gather(others)]), order)
+    starts = runs["value"].replace_strict(
+        minutes, read.values.head(len(minutes)), default=None, return_dtype=pl.Int64
+    )
+    values = np.repeat(starts.fill_null(_NO_TIME).to_numpy(), lengths)
+    with np.errstate(invalid="ignore"):  # in the other rows, which are written over next
+        values += (seconds.to_numpy() * SECOND + 1e-4).astype(np.int64)
+    values[others] = read.values.slice(len(minutes)).fill_null(_NO_TIME).to_numpy()
+    return read._replace(values=_within(pl.Series(values), -DAY, _LATEST))
 
 
-def _by_format(column: pl.Series, form: str) -> pl.Series:
-    parsed = pl.first().str.to_datetime(form, time_unit="us", strict=False, cache=False)
-    return column.to_frame().lazy().select(parsed.dt.epoch("us")).collect().to_series()
-
-
-def _by_parts(column: pl.Series, order: str | None, dated: bool = False) -> Times:
+def _by_parts(column: pl.Series, order: str | None) -> Times:
     """Any spelling. Polars takes the clock apart, and the few distinct dates are read here."""
     text = column.str.to_lowercase().str.strip_chars(" \t\u00a0\"'=")
     text = text.str.replace(r"^(\d{8})[t\s_-]+(\d\d)(\d\d)(\d\d)", "$1 $2:$3:$4")
@@ -182,10 +192,9 @@ def _by_parts(column: pl.Series, order: str | None, dated: bool = False) -> Time
         pl.when(valid).then((minutes * 60 + number("second")) * SECOND + part)
     ).to_series()
     timed = parts["hour"].is_not_null()
-    if not dated and not midnights:
+    if not midnights:
         undated = timed & ~written.str.contains(r"\d").fill_null(True)
         return Times(clock.set(~undated, None), "times of day", dated=False)
-    # Among rows with a clock, one without it is midnight only if a spreadsheet left "0:00" out.
     days = written.replace_strict(midnights, default=None, return_dtype=pl.Int64)
     zones = "in UTC" if parts["sign"].is_not_null().any() else "as written"
     reading = f"dates and times, {zones}" if timed.any() else "dates"
