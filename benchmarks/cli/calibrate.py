@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -128,6 +129,10 @@ def _pairs(words: Sequence[str], example: str) -> dict[str, str]:
 
 def _value(text: str) -> Any:
     """A list if there are commas or brackets. The market's parameters read the numbers."""
+    if re.fullmatch(r"-?\d{1,3}(,\d{3})+(\.\d*)?", text):
+        raise ValueError(
+            f"{text} may be one number or a list. Write {text.replace(',', '')} or [{text}]."
+        )
     if "," in text or text.startswith(("[", "(")):
         return [item.strip() for item in text.strip("[]()").split(",") if item.strip()]
     return text

@@ -59,10 +59,12 @@ def _files(folder: Path, trades: int) -> Iterator[tuple[str, Path]]:
     yield "CSV", path
     table.with_columns(pl.col("time").cast(pl.Datetime("ms"))).write_csv(path)
     yield "CSV, ISO times", path
+    table.write_parquet(folder / "trades.parquet")
+    yield "Parquet", folder / "trades.parquet"
 
 
 def reading(trades: int = 10_000_000) -> Iterator[list[str]]:
-    """Beside `polars.read_csv` with its defaults, in CPU seconds. It needs Linux."""
+    """Beside Polars' own reader with its defaults, in CPU seconds. It needs Linux."""
     yield [
         "file",
         "trades",

@@ -98,6 +98,12 @@ def make_bars(tape: Tape, length: int, gap: int | None = None) -> Bars:
     if tape.quotes:
         close, half_spread = _quoted(tape, time + length, max(gap, length))
         priced_by = "mid-prices"
+        quoted = tape.quotes.time[:100_000]
+        if len(quoted) > 1 and (between := np.median(np.diff(quoted))) > 1.1 * length:
+            notes.append(
+                f"The quotes come about every {between / SECOND:.3g}s, which is longer than a bar. "
+                "If they are snapshots, they show impact late and too small: pass a longer --bar."
+            )
     elif not tape.kline:
         if tape.signed_by != "tick rule":
             turn = np.diff(np.sign(trades.flow[last]), prepend=0)

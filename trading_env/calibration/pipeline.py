@@ -97,10 +97,14 @@ def checked_settings(market: Mapping[str, Any]) -> dict[str, Any]:
             f"Calibration fits the default formulas, so it cannot take {unfitted[0]}. Give that "
             "when you use the market."
         )
-    steps = {} if "horizon" not in market else {"mean_reversion": 0.0}
-    if "mean_reversion" in market:
-        steps = {"horizon": 1.0, "n_steps": 1} if "horizon" not in market else {"n_steps": 100_000}
-    checked = MarketParameters.checked({"n_agents": N_AGENTS} | steps | dict(market))
+    clock = {name: market[name] for name in ("horizon", "n_steps") if name in market}
+    alone = MarketParameters.checked(clock | {"mean_reversion": 0.0})
+    defaults = {"n_agents": N_AGENTS, "mean_reversion": 0.0}
+    if "n_steps" in clock:
+        defaults["horizon"] = alone.n_steps
+    else:
+        defaults["n_steps"] = max(round(alone.horizon), 1)
+    checked = MarketParameters.checked(defaults | dict(market))
     return {name: getattr(checked, name) for name in market}
 
 

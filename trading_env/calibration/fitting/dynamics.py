@@ -97,7 +97,7 @@ class _Fitter:
             self.held[name], self.reasons[name] = value, reason
 
     def fit(self) -> Fit:
-        evidence, warnings = self._evidence(), []
+        evidence = self._evidence()
         if evidence < CLEAR:
             return self._without_impact(evidence)
         full = self._solve()
@@ -113,13 +113,9 @@ class _Fitter:
         if low <= 0.5 and high >= 1:
             self._assume("impact_exponent", 0.5, f"The square-root law. {_allowed(low, high)}")
             final = self._solve()
-        if self._lags_behind():
-            warnings.append(
-                "The price follows the last bar's flow more than this bar's, which the market "
-                "cannot do. If the quotes' clock runs behind the trades', or trading is thin, "
-                "pass a longer --bar."
-            )
-        return Fit(self._estimates(full, final), final.values["bounce"], evidence, warnings)
+        return Fit(
+            self._estimates(full, final), final.values["bounce"], evidence, self._lag_warnings()
+        )
 
     def _root_flow(self) -> np.ndarray:
         return signed_power(self.bars.flow / self.bars.typical_flow, 0.5)
@@ -129,11 +125,17 @@ class _Fitter:
         slopes, draws = self.blocks.slopes(inputs, self.bars.change)
         return float(slopes[0] / (draws[:, 0].std() + 1e-300))
 
-    def _lags_behind(self) -> bool:
+    def _lag_warnings(self) -> list[str]:
         flow = self._root_flow()
         inputs = np.stack([flow, np.roll(flow, 1), self.bars.turn]) * self.bars.usable
         slopes, draws = self.blocks.slopes(inputs, self.bars.change)
-        return bool(slopes[1] > max(slopes[0], CLEAR * draws[:, 1].std()))
+        if slopes[1] <= max(slopes[0], (CLEAR + 1) * draws[:, 1].std()):
+            return []
+        return [
+            "The price follows the last bar's flow more than this bar's, which the market cannot "
+            "do. If the quotes' clock runs behind the trades', or trading is thin, pass a longer "
+            "--bar."
+        ]
 
     def _without_impact(self, evidence: float) -> Fit:
         bars, none = self.bars, dict(zip(IMPACT, (0.0, 0.0, 0.5, 0.0), strict=True))
@@ -154,7 +156,7 @@ class _Fitter:
             "The price does not clearly move with this bar's order flow, so the impact is assumed "
             "and not measured. Try a longer --bar or more data, and check the sides and the clocks."
         )
-        return Fit(estimates, final.values["bounce"], evidence, [warning])
+        return Fit(estimates, final.values["bounce"], evidence, [warning, *self._lag_warnings()])
 
     def _is_linear(self, full: Solution) -> bool:
         """Whether η·v alone does about as well as every term together."""

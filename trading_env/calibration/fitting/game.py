@@ -1,7 +1,8 @@
 """What trades cannot tell: who is trading, how much and for how long.
 
-The assumed game is a crowded sale. Each trader has about as much to sell as a typical bar's net
-flow at every step, so the fit is used at rates that the data have seen.
+The assumed game is a crowded sale. Under TWAP each trader sells a typical bar's net flow at every
+step. There are only three, since together they open at about five times that rate, and more would
+take the impact far beyond the flows that it was fitted to.
 """
 
 from __future__ import annotations
@@ -16,9 +17,9 @@ from trading_env.calibration.fitting.estimates import Estimate, assumed, figure,
 from trading_env.calibration.fitting.regression import Blocks
 from trading_env.calibration.fitting.round_trips import break_even_cost
 
-N_AGENTS, N_STEPS = 5, 10
+N_AGENTS, N_STEPS = 3, 10
 SPREAD_OF_INVENTORY = 0.25  # its standard deviation, as a share of its mean
-RATE_HEADROOM = 6  # max_rate, in TWAP's rates
+RATE_HEADROOM = 10  # max_rate, in TWAP's rates
 TERMINAL_STEPS = 5  # terminal_penalty, in transaction costs
 _MARGIN = 1.25  # above the cost at which a round trip breaks even
 
@@ -95,7 +96,7 @@ def _cost(bars: Bars, blocks: Blocks, values: Mapping[str, Any], floor: float) -
         return assumed(_rounded(max(impact / typical, _MARGIN * floor)), note)
     half_spread = float(bars.half_spread[quoted].mean())
     note = f"Half the spread, {figure(half_spread)}, at a typical rate of {figure(typical)} a bar"
-    if half_spread / typical <= floor:
+    if half_spread / typical <= 1.1 * floor:  # the search for a round trip may fall a little short
         note += f", gives {figure(half_spread / typical)}. {least}"
         return assumed(_rounded(_MARGIN * floor), note)
     spreads, flows, spread_count, flow_count = (

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from trading_env.calibration.reading import columns, layouts, numbers, sides, tables
@@ -57,6 +58,19 @@ class Source:
                     if sides.looks_like_sides(cells):
                         self.found.setdefault("side", index)
             self.holds = self._content()
+            if self.holds == "trades" and "size" not in self.options.columns:
+                self._prefer_units_to_money()
+
+    def _prefer_units_to_money(self) -> None:
+        """Some vendors' "amount" or "volume" is price times size, with the size beside it."""
+        head, found = self.table.head, self.found
+        for index, name in enumerate(self.table.names):
+            if index != found["size"] and columns.key(name) in columns.USUAL["size"]:
+                cells = [numbers.glance(head[i]) for i in (found["price"], index, found["size"])]
+                if cells[0] and len({len(column) for column in cells}) == 1:
+                    price, units, money = np.array(cells)
+                    if np.allclose(price * units, money, 1e-3, 0) and not np.allclose(price, 1):
+                        found["size"] = index
 
     def _content(self) -> str:
         found = self.found

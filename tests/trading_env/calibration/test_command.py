@@ -1,0 +1,31 @@
+import json
+
+import pytest
+
+from trading_env.calibration import simulate_trades
+
+
+def test_calibrate_says_what_it_read_and_writes_a_market(invoke, tmp_path):
+    simulate_trades(400).write(tmp_path / "t.csv", tmp_path / "q.csv")
+    code, output = invoke("calibrate", "--set", "n_agents=2", "*.csv", "--bar", "20s", "--out", "m")
+    assert code == 0, output
+    for said in ("price = price", "milliseconds", "aggressor's", "1,600 of 1,600", "prove cause"):
+        assert said in output
+    fit = json.loads((tmp_path / "m" / "fit.json").read_text())
+    assert (fit["bars"], fit["priced_by"]) == (199, "mid-prices")
+    assert fit["parameters"]["n_agents"]["value"] == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ([], "no such file"),
+        (["--bar", "10"], "such as 500ms"),
+        (["--set", "n_agent=2"], "Did you mean 'n_agents'"),
+        (["--set", "initial_inventory_mean=1,000,000"], "one number or a list"),
+        (["--column", "prize=px"], "Did you mean 'price'"),
+    ],
+)
+def test_a_mistake_is_one_line_and_writes_nothing(invoke, tmp_path, words, said):
+    code, output = invoke("calibrate", "missing.csv", "--out", "m", *words)
+    assert code == 1 and said in output and not (tmp_path / "m").exists()
