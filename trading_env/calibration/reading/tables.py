@@ -41,8 +41,10 @@ class Table:
         self.form, self.has_header = form, has_header
         self.names = frame.columns
         self.head = [
-            ["" if cell is None else str(cell) for cell in column.cast(pl.String, strict=False)]
-            for column in frame.head(_HEAD_ROWS)
+            ["" if cell is None else str(cell) for cell in column]
+            for column in frame.head(_HEAD_ROWS).with_columns(
+                pl.selectors.datetime().dt.to_string()
+            )
         ]
 
     def load(self, wanted: Mapping[str, int], types: Mapping[str, Any]) -> pl.DataFrame:
