@@ -11,7 +11,7 @@ from types import ModuleType
 MOVED = {
     "adamw": ["training.adamw"],
     "advantage": ["model.advantage"],
-    "calibration": ["games.probe", "Calibration=games.probe:Probe"],
+    "calibration": ["games.probe", "games.action_units", "Calibration=games.probe:Probe"],
     "callbacks": ["common.callbacks"],
     "clock": [
         "model.time_varying",

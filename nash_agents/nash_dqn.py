@@ -13,15 +13,16 @@ from nash_agents.common import storage
 from nash_agents.common.algorithm import Algorithm
 from nash_agents.common.callbacks import Callbacks
 from nash_agents.common.learner import Policy
-from nash_agents.common.migrations import migrated
+from nash_agents.common.migrations import from_first_pickle, migrated
 from nash_agents.common.runtime import choose_device, choose_seed, one_thread
 from nash_agents.common.storage import Folder
 from nash_agents.common.validation import whole_number
 from nash_agents.games.game import Game
 from nash_agents.games.sampling import Sampler, make_sampler
 from nash_agents.settings import make_settings
-from nash_agents.training import loop
 from nash_agents.training.divergence import DivergenceError
+from nash_agents.training.idle_settings import warn_of_idle_settings
+from nash_agents.training.loop import bellman_loss
 from nash_agents.training.planning import measure_game, plan_stages
 from nash_agents.training.session import run_stages
 from nash_agents.training.state import TrainingState
@@ -68,6 +69,7 @@ class NashDQN(Algorithm):
         checked, game = make_settings(preset, **settings), Game.of(env, groups)
         self._open(TrainingState(game, checked, choose_seed(seed), choose_device(device)), env)
         self.configure_logging(tensorboard_log, verbose)
+        warn_of_idle_settings(checked, settings.keys(), game)
 
     def _open(self, state: TrainingState, env: Any) -> None:
         self._state, self.possible_agents, self.env = state, state.game.possible_agents, None
@@ -152,8 +154,9 @@ class NashDQN(Algorithm):
         """The Nash-Bellman loss of Q on fresh exploring play, in squared reward units."""
         if not self._state.traits.episode_length:
             raise RuntimeError("There is no loss yet. Call learn() first.")
+        episodes, seed = whole_number("episodes", episodes, 1), choose_seed(seed)
         with one_thread():
-            return loop.bellman_loss(self._state, self._sampler(), episodes, seed)
+            return bellman_loss(self._state, self._sampler(), episodes, seed)
 
     def save(self, folder: Folder) -> None:
         """Write `folder/model.safetensors`. Part-way through `learn`, it can be resumed."""
@@ -186,6 +189,9 @@ class NashDQN(Algorithm):
         return super().__getstate__() | {"_state": (header, arrays, self.device)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
+        if "_state" not in attributes:
+            kept = {name: attributes[name] for name in ("env", "possible_agents")}
+            attributes = kept | {"_state": (*from_first_pickle(attributes), attributes["device"])}
         header, arrays, device = attributes["_state"]
         vars(self).update(attributes, _state=checkpoint.restored(*migrated(header, arrays), device))
 

@@ -20,6 +20,9 @@ Discount = Annotated[float, Field(ge=0, le=1)]
 class NashDQNSettings(Settings):
     """The defaults here are the default preset's. None means "chosen from the game and budget".
 
+    Refinement has its own optimiser, rates and noise: only `discount`, `share_networks`,
+    `action_scale`, `refine_share` and the shape of μ reach it.
+
     Attributes:
         discount: one for all, or one for each agent by name. None is 1 for a game whose episodes
             terminate, and 0.95 for one that is truncated or goes on.
@@ -36,14 +39,23 @@ class NashDQNSettings(Settings):
         learning_rate: by default 0.005, times √(batch_size / 256) for larger batches, and up to
             four times more in runs of under 2,000 updates.
         schedule: learning rates warm up, μ's the slowest, and then fall linearly to zero.
-        weight_decay: for AdamW.
+        weight_decay: decoupled, with either optimiser.
+        max_grad_norm: each step's gradient, in scaled units, is clipped to this norm.
+        target_update_interval: V(x') comes from a copy of V that is refreshed after this many
+            updates. None uses V itself.
+        keep_best: the updates end on the weights that had the lowest loss, and go back to them
+            after a blow-up.
         alternate: V and A take turns on each batch, instead of one joint step.
         track_scales: observation scales follow the play during the first half of training.
         batch_size: transitions per update.
         updates: gradient updates in all; by default 10·√timesteps, or 18·√timesteps for an env
             with no batched form, whose timesteps cost more; at most one for 25 timesteps, or 8.
-        episodes_per_iteration: play this many episodes before each update.
-        replay_share: the replay buffer's size, as a share of the budget.
+        episodes_per_iteration: play this many episodes before each update. The budget then sets
+            the number of updates, and `updates` is a limit on it.
+        default_iterations: with `episodes_per_iteration`, the iterations of a `learn` that is given
+            no budget.
+        replay_share: the replay buffer's size, as a share of the budget. Unless it is 0, the buffer
+            holds at least 50,000 timesteps; it never takes more than 200 MB.
         patience: stop after this many updates without a new lowest loss.
         action_scale: the unit of actions and noise, in the env's units.
         noise, final_noise: exploration at the start and at the end, in action scales. The end is
@@ -53,7 +65,7 @@ class NashDQNSettings(Settings):
             reached so. None does this if players see something that their rivals do not. `calm`
             is accepted as another name.
         refine_share: the share of the budget that goes to lowering the gain from deviating
-            directly, after the Nash-Bellman updates; see `nash_agents.refinement`. It needs a
+            directly, after the Nash-Bellman updates; see `refinement.descent`. It needs a
             batched env. None gives it what the updates leave of a large budget, in the same games
             as `delayed_exploration`.
     """
@@ -75,11 +87,15 @@ class NashDQNSettings(Settings):
     learning_rate: float | None = Field(None, gt=0)
     schedule: bool = True
     weight_decay: float = Field(0.0, ge=0)
+    max_grad_norm: float | None = Field(None, gt=0)
+    target_update_interval: int | None = Field(None, ge=1)
+    keep_best: bool = False
     alternate: bool = False
     track_scales: bool = True
     batch_size: int | None = Field(None, ge=1, le=100_000)
     updates: int | None = Field(None, ge=1)
     episodes_per_iteration: int | None = Field(None, ge=1, le=100_000)
+    default_iterations: int | None = Field(None, ge=1)
     replay_share: float = Field(0.25, ge=0, le=1)
     patience: int | None = Field(None, ge=1)
 
@@ -113,9 +129,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         "learning_rate": 0.003,
         "schedule": False,
         "weight_decay": 0.001,
+        "max_grad_norm": 0.1,
+        "target_update_interval": 50,
+        "keep_best": True,
         "alternate": True,
         "track_scales": False,
-        "updates": 20_000,
+        "default_iterations": 20_000,
         "episodes_per_iteration": 10,
         "replay_share": 0.0,
         "patience": 3_000,

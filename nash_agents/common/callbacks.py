@@ -42,7 +42,7 @@ class Callbacks:
     A learner calls `start`; in each iteration `count` and then `proceed`; and at last `finish`.
     """
 
-    def __init__(self, callback: Any, model: Any, progress_bar: bool = False) -> None:
+    def __init__(self, callback: Any, model: Algorithm, progress_bar: bool = False) -> None:
         given = list(callback) if isinstance(callback, list | tuple) else [callback]
         self._model = model
         self._objects = [each for each in given if hasattr(each, "on_step")]
@@ -58,7 +58,7 @@ class Callbacks:
 
             self._objects.append(ProgressBarCallback())
         self._locals: dict[str, Any] = {}
-        self._stopped = self._by_iteration = False
+        self.stopped = False
         self._return, self._length = 0.0, 0  # of the running episode
 
     def start(self, timesteps: int, tb_log_name: str | None = None) -> None:
@@ -74,7 +74,7 @@ class Callbacks:
         """Add play to the model's `num_timesteps`, and take SB3's callbacks through it."""
         end = self._model.num_timesteps + len(rollout.dones)
         try:
-            if self._objects and len(rollout.dones) and not self._stopped:
+            if self._objects and len(rollout.dones) and not self.stopped:
                 self._tell("on_rollout_start")
                 self._step_through(rollout)
                 self._tell("on_rollout_end")
@@ -95,28 +95,22 @@ class Callbacks:
             model.num_timesteps += 1
             for each in self._objects:
                 self._note(each.on_step())
-            if self._stopped:
+            if self.stopped:
                 return
 
     def proceed(self) -> bool:
         """End an iteration. Returns whether to go on."""
-        if not self._locals:  # a learner that calls neither `start` nor `count`
-            self.start(0)
-            self._by_iteration = True
-        for each in self._objects if self._by_iteration else ():
-            self._note(each.on_step())
-        if isinstance(self._model, Algorithm):
-            self._model.log_progress()
+        self._model.log_progress()
         for function in self._functions:
             self._note(function(self._model))
-        return not self._stopped
+        return not self.stopped
 
     def finish(self) -> None:
         self._tell("on_training_end")
 
     def _note(self, answer: Any) -> None:
         if answer is not None and not answer:
-            self._stopped = True
+            self.stopped = True
 
     def _tell(self, event: str) -> None:
         for each in self._objects:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -41,8 +42,15 @@ class Learner(ABC):
     ) -> tuple[Any, None]:
         """As in SB3, `(action, None)`, for one observation, a batch, or a dict of them by agent.
 
-        Policies are deterministic and have no memory, so SB3's other arguments change nothing.
+        Policies are deterministic, so `deterministic=False` only draws a warning. They have no
+        memory, so `state` and `episode_start` are not needed.
         """
+        if not deterministic:
+            warnings.warn(
+                f"deterministic=False has no effect: {type(self).__name__}'s policies draw nothing "
+                "at random. Add your own noise to the action.",
+                stacklevel=2,
+            )
         if isinstance(observation, Mapping):
             return {a: self.predict(seen, agent=a)[0] for a, seen in observation.items()}, None
         policy, seen = self.policy(agent), np.asarray(observation)

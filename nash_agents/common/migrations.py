@@ -16,10 +16,46 @@ def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
     return header, arrays
 
 
+def from_first_pickle(model: dict[str, Any]) -> Stored:
+    """The attributes of a `NashDQN` that release 0.1 pickled, as it would have saved them.
+
+    Its objects come back as today's classes with the old attributes, so few of their methods work.
+    """
+    updater, refinement, replay = model["_updater"], model["_refinement"], model["_replay"]
+    optimizers = [updater._rewards]
+    for each in *updater._critics, updater._actor:
+        is_adamw = hasattr(each, "_means")
+        optimizers += [*each._means, *each._squares, *each._counts] if is_adamw else each.tensors()
+    parts = {
+        "weights": model["q_function"].state_dict(),
+        "refinement": refinement.state_dict() if refinement else {},
+        "replay": replay.state(),
+        "optimizer": dict(enumerate(optimizers + (refinement.tensors() if refinement else []))),
+    }
+    arrays = {f"{p}/{name}": x.cpu().numpy() for p in parts for name, x in parts[p].items()}
+    arrays |= {f"scaling/{name}": x for name, x in vars(model["scaling"]).items()}
+    header = {name: model[f"_{name}"] for name in ("episode_length", "hidden", "repeatable")}
+    return header | {
+        "format": 1,
+        "kind": "nash-dqn",
+        "game": model["game"].to_json(),
+        "env": model["_env_config"],
+        "settings": vars(model["settings"]),
+        "seed": model["seed"],
+        "timesteps": model["num_timesteps"],
+        "clocks": refinement and refinement.clocks,
+        "schedule": model["_schedule"] and vars(model["_schedule"]),
+        "generator": model["_rng"].bit_generator.state,
+        "replayed": replay.added,
+        "history": vars(model["_history"]),
+    }, arrays
+
+
 def _from_format_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
     header = header | {"format": 2}
     if header.get("kind") == "nash-dqn":
-        return _with_stages(header), _by_stage(header, arrays)
+        header, arrays = _with_stages(header), _by_stage(header, arrays)
+        _add_new_fields(header, arrays)
     return header, arrays
 
 
@@ -38,6 +74,15 @@ def _with_stages(header: dict[str, Any]) -> dict[str, Any]:
     traits = {name: header.get(name, False) for name in ("episode_length", "hidden", "repeatable")}
     kept = {k: v for k, v in header.items() if k not in ("schedule", "replayed", "clocks", *traits)}
     return kept | {"budget": budget, "traits": traits, "stages": stages}
+
+
+def _add_new_fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    arrays["scaling/observation_origin"] = np.zeros_like(arrays["scaling/observation_center"])
+    if (rewards := arrays.get("updates/replay/rewards")) is not None:
+        arrays["updates/replay/presence"] = np.ones((*rewards.shape, 2), np.float32)
+    for group in header["game"]["groups"]:
+        bounds = np.array([x for x in group["low"] + group["high"] if x is not None])
+        group["action_dtype"] = "float32" if (bounds == bounds.astype("f")).all() else "float64"
 
 
 def _by_stage(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

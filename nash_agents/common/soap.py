@@ -86,9 +86,11 @@ class _Stack:
 
 
 class Soap:
-    """Optimises every `Dense` layer in `modules`."""
+    """Optimises every `Dense` layer in `modules`. Weight decay is decoupled, as in AdamW."""
 
-    def __init__(self, modules: Iterable[nn.Module]) -> None:
+    _weight_decay = 0.0  # of one pickled by release 0.1
+
+    def __init__(self, modules: Iterable[nn.Module], weight_decay: float = 0.0) -> None:
         alike: dict[tuple[int, ...], list[Dense]] = {}
         for module in modules:
             for layer in module.modules():
@@ -98,12 +100,15 @@ class Soap:
                     alike.setdefault(size, []).append(layer)
         self._stacks = [_Stack(layers) for layers in alike.values()]
         self.parameters = [p for stack in self._stacks for p in stack.parameters]
+        self._weight_decay = weight_decay
         self._count = torch.zeros((), dtype=torch.int64)
 
     @torch.no_grad()
     def step(self, learning_rate: float, speedup: float = 1.0) -> None:
         """Move against the gradients, and clear them. `speedup` shortens every memory."""
         self._count += 1
+        if self._weight_decay:
+            torch._foreach_mul_(self.parameters, 1 - learning_rate * self._weight_decay)
         for stack in self._stacks:
             stack.step(int(self._count), learning_rate, speedup)
             for parameter in stack.parameters:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ class Group:
     action_shape: list[int]
     low: list[float | None]
     high: list[float | None]
+    action_dtype: str = field(default="float32", compare=False)
 
     @property
     def observation_size(self) -> int:
@@ -89,7 +90,8 @@ class Game:
 
     def check_env(self, env: Any) -> None:
         """Refuse an env whose agents or spaces are not this game's."""
-        if Game.of(env, [group.agents for group in self.groups]).to_json() != self.to_json():
+        found = Game.of(env, [group.agents for group in self.groups])
+        if (found.groups, found.possible_agents) != (self.groups, self.possible_agents):
             raise ValueError("The env's agents or spaces differ from those the model was made for.")
 
     def check_discount(self, discount: Any, shared: bool) -> None:
@@ -148,7 +150,7 @@ def _group_of_one(env: Any, agent: Any) -> Group:
         return [x if abs(x) < 1e30 else None for x in bounds.ravel().tolist()]
 
     shapes = list(observations.shape), list(actions.shape)
-    return Group([agent], *shapes, finite(actions.low), finite(actions.high))
+    return Group([agent], *shapes, finite(actions.low), finite(actions.high), actions.dtype.name)
 
 
 def _partition(agents: list[Any], groups: Any) -> list[list[Any]]:

@@ -19,22 +19,29 @@ _MAX_ROWS = 200_000  # copies × players played at once
 
 
 class Experience(NamedTuple):
-    """Play in time order. Every array is `[steps, copies, ...]`."""
+    """Play in time order. Every array is `[steps, copies, ...]`, and zero for an absent player."""
 
     observations: np.ndarray  # [..., players, features]
     actions: np.ndarray  # [..., players, action]
     rewards: np.ndarray  # [..., players]
     next_observations: np.ndarray
-    terminated: np.ndarray  # [..., players]: no value follows
-    ended: np.ndarray  # terminated or truncated
+    terminated: np.ndarray  # [..., players]: no value follows; true for an absent player too
+    ended: np.ndarray  # the episode's last player was terminated or truncated
+    present: np.ndarray  # [..., players]: in the game, and acted
+    next_present: np.ndarray  # in it afterwards; at an episode's end, those who saw it out
+
+    @property
+    def played(self) -> np.ndarray:
+        """`[steps, copies]`: false for a copy whose episode ended before the others'."""
+        return np.asarray(self.present.any(-1))
 
     @property
     def timesteps(self) -> int:
-        return self.ended.size
+        return int(self.played.sum())
 
     @property
     def rollout(self) -> Rollout:
-        return Rollout.of(self.rewards, np.ones(self.rewards.shape, bool), self.ended)
+        return Rollout.of(self.rewards, self.present, self.ended)
 
     @property
     def finite(self) -> bool:
@@ -43,8 +50,18 @@ class Experience(NamedTuple):
         )
 
 
-def _stack(steps: Sequence[tuple[np.ndarray, ...]]) -> Experience:
-    return Experience(*(np.stack(column) for column in zip(*steps, strict=True)))
+def _experience(steps: Sequence[tuple[np.ndarray, ...]]) -> Experience:
+    """From the first five fields at each step, who was present, and who was left afterwards."""
+    seen, actions, rewards, following, terminated, present, left = map(
+        np.stack, zip(*steps, strict=True)
+    )
+    ended = np.asarray(present.any(-1) & ~left.any(-1))
+    next_present = np.where(ended[..., None], present, left)
+    if not present.all():
+        seen, actions = (np.where(present[..., None], x, 0) for x in (seen, actions))
+        following = np.where((present | next_present)[..., None], following, 0)
+        rewards, terminated = np.where(present, rewards, 0), terminated | ~present
+    return Experience(seen, actions, rewards, following, terminated, ended, present, next_present)
 
 
 def _draw_seed(rng: np.random.Generator) -> int:
@@ -54,7 +71,8 @@ def _draw_seed(rng: np.random.Generator) -> int:
 class BatchedSampler:
     """Plays whole episodes of `env.batched(n)`, each batch from a fresh seed.
 
-    It keeps nothing between calls, which is why an interrupted run resumes exactly.
+    It keeps nothing between calls, which is why an interrupted run resumes exactly. Once a player
+    is terminated or truncated in a copy, what the env returns for it there is ignored.
     """
 
     def __init__(self, env: Any, game: Game) -> None:
@@ -77,82 +95,98 @@ class BatchedSampler:
             self._copies, self._batch = copies, self._env.batched(copies)
         batch: Any = self._batch
         seen = batch.reset(seed=_draw_seed(rng))[0][:, self._order]
+        present = np.ones(seen.shape[:2], bool)
         steps: list[tuple[np.ndarray, ...]] = []
-        while True:
+        while present.any():
             actions = actor(seen, not steps)
             outcome = batch.step(actions[:, self._inverse])
             following, rewards, terminated, truncated = (x[:, self._order] for x in outcome[:4])
-            ended = terminated | truncated
-            steps.append((seen, actions, rewards, following, terminated, ended[:, 0]))
-            seen = following
-            if ended.all():
-                return _stack(steps)
-            if ended.any():
-                raise ValueError("All copies and players of a batched env must end together.")
+            left = present & ~(terminated | truncated)
+            steps.append((seen, actions, rewards, following, terminated, present, left))
+            seen, present = following, left
+        return _experience(steps)
 
 
 class SingleSampler:
-    """Steps an ordinary parallel env. An episode may run on from one call to the next."""
+    """Steps an ordinary parallel env. An episode may run on from one call to the next.
+
+    A player is in the game while it is in `env.agents`. One that drops out of that list without
+    being truncated counts as terminated.
+    """
 
     def __init__(self, env: Any, game: Game) -> None:
         self._env, self._game = env, game
         self._groups = [game.groups[number] for number in game.group_of]
         self._types = [env.action_space(agent).dtype for agent in game.agents]
-        self._seen: np.ndarray | None = None
+        self._running: tuple[np.ndarray, np.ndarray] | None = None  # observations, and presence
 
     def restart(self) -> None:
         """Abandon the running episode."""
-        self._seen = None
+        self._running = None
 
     def play(
         self, actor: Actor, timesteps: int, episode_length: float | None, rng: np.random.Generator
     ) -> Experience:
         """Exactly `timesteps` of play."""
-        agents, steps = self._game.agents, []
+        steps = []
         # A separate stream, so that the same `rng` gives the same starts whatever `actor` draws.
         seeds = np.random.default_rng(_draw_seed(rng))
+        if self._running and not self._env.agents:  # a callback has played the episode out
+            self.restart()
         for _ in range(timesteps):
-            fresh = self._seen is None
-            if self._seen is None:
-                self._seen = self._pack(self._env.reset(seed=_draw_seed(seeds))[0])
-                self._require_everyone()
-            actions = actor(self._seen, fresh)
-            observations, rewards, terminations, truncations, _ = self._env.step(
-                {
-                    agent: action[: group.action_size].astype(kind).reshape(group.action_shape)
-                    for agent, action, group, kind in zip(
-                        agents, actions[0], self._groups, self._types, strict=True
-                    )
-                }
-            )
-            terminated = np.array([[bool(terminations[agent]) for agent in agents]])
-            gone = terminated[0] | [bool(truncations[agent]) for agent in agents]
-            ended = bool(gone.all()) or not self._env.agents
-            if not ended:
-                self._require_everyone([a for a, left in zip(agents, gone, strict=True) if left])
-            following = self._pack(observations, optional=bool(terminated.all()))
-            paid = np.array([rewards[agent] for agent in agents], np.float64).reshape(1, -1)
-            steps.append((self._seen, actions, paid, following, terminated, np.array([ended])))
-            self._seen = None if ended else following
-        return _stack(steps)
+            fresh = self._running is None
+            seen, present = self._running or self._reset(_draw_seed(seeds))
+            actions = actor(seen, fresh)
+            rewards, following, terminated, left = self._step(actions[0], present[0])
+            steps.append((seen, actions, rewards, following, terminated, present, left))
+            self._running = (following, left) if left.any() else None
+        return _experience(steps)
 
-    def _require_everyone(self, left: list[Any] | None = None) -> None:
-        if not left and len(self._env.agents) == len(self._game.agents):
-            return
-        absent = left or [agent for agent in self._game.agents if agent not in self._env.agents]
-        raise ValueError(
-            f"{absent[0]} is out of the game while others play on. Nash-DQN needs every agent from "
-            "the start of an episode to its end; supersuit.black_death_v3 keeps agents that leave."
+    def _reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        observations = self._env.reset(seed=seed)[0]
+        present = self._listed()
+        if not present.any():
+            raise ValueError("The env has none of its possible_agents in agents after reset().")
+        return self._pack(observations, present), present[None]
+
+    def _step(self, actions: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Rewards, next observations, terminations and who is left, each for one copy."""
+        agents, listed = self._game.agents, set(self._env.agents)
+        observations, rewards, terminations, truncations, _ = self._env.step(
+            {
+                agent: action[: group.action_size].astype(kind).reshape(group.action_shape)
+                for agent, action, group, kind in zip(
+                    agents, actions, self._groups, self._types, strict=True
+                )
+                if agent in listed
+            }
         )
+        terminated = np.array([bool(terminations.get(agent)) for agent in agents])
+        truncated = np.array([bool(truncations.get(agent)) for agent in agents])
+        left = self._listed() & ~(terminated | truncated)
+        if left.any():
+            terminated |= ~(left | truncated)
+        paid = np.zeros(len(agents))
+        for player in np.flatnonzero(present).tolist():
+            if agents[player] not in rewards:
+                raise ValueError(f"{agents[player]} acted, but the env gave it no reward.")
+            paid[player] = np.asarray(rewards[agents[player]]).item()
+        following = self._pack(observations, left | (present & ~terminated))
+        return paid[None], following, terminated[None], left[None]
 
-    def _pack(self, observations: dict[Any, Any], optional: bool = False) -> np.ndarray:
+    def _listed(self) -> np.ndarray:
+        listed = set(self._env.agents)
+        return np.array([agent in listed for agent in self._game.agents])
+
+    def _pack(self, observations: dict[Any, Any], needed: np.ndarray) -> np.ndarray:
+        """In float64, since float32 cannot tell one second of a Unix time from the next."""
         game = self._game
-        packed = np.zeros((1, len(game.agents), game.observation_size), np.float32)
+        packed = np.zeros((1, len(game.agents), game.observation_size))
         for player, (agent, group) in enumerate(zip(game.agents, self._groups, strict=True)):
             if agent not in observations:
-                if optional:
-                    continue
-                self._require_everyone([agent])
+                if needed[player]:
+                    raise ValueError(f"{agent} is not terminated, but has no observation.")
+                continue
             values = np.ravel(observations[agent])
             if len(values) != group.observation_size:
                 raise ValueError(
@@ -167,10 +201,18 @@ Sampler = BatchedSampler | SingleSampler
 
 
 def make_sampler(env: Any, game: Game) -> Sampler:
-    """Use `env.batched` unless a wrapper or subclass has changed the rules that it plays by."""
-    for kind in type(env).__mro__:
-        if "batched" in vars(kind):
-            return BatchedSampler(env, game)
-        if {"step", "reset"} & vars(kind).keys():
-            break
+    """Use `env.batched` unless the rules that it plays by have been changed since it was written.
+
+    A wrapper, a subclass or an attribute of the instance changes them by replacing `step` or
+    `reset`.
+    """
+    if not {"step", "reset"} & getattr(env, "__dict__", {}).keys():
+        for kind in type(env).__mro__:
+            if "batched" in vars(kind):
+                # The market withholds it when it knows that its rules were changed.
+                if callable(getattr(env, "batched", None)):
+                    return BatchedSampler(env, game)
+                break
+            if {"step", "reset"} & vars(kind).keys():
+                break
     return SingleSampler(env, game)

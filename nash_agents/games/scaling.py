@@ -10,11 +10,17 @@ from nash_agents.games.game import Game
 from nash_agents.games.sampling import Experience
 
 NEUTRAL_SHARE = 0.1  # of half the action range
+_FAR = 1e3  # scales from zero, beyond which float32 would blur an observation
 
 
 @dataclass
 class Scaling:
-    """Centres and scales, equal within a group. The first axis of each is players."""
+    """Centres and scales, equal within a group. The first axis of each is players.
+
+    Attributes:
+        observation_origin: taken off observations before they are cast to float32. It is zero but
+            for a feature with a large offset, such as a Unix time. Unlike the centre, it stays put.
+    """
 
     observation_center: np.ndarray
     observation_scale: np.ndarray
@@ -23,6 +29,7 @@ class Scaling:
     value_center: np.ndarray
     value_scale: np.ndarray
     discount: np.ndarray
+    observation_origin: np.ndarray
 
     @classmethod
     def neutral(cls, game: Game) -> Scaling:
@@ -34,22 +41,27 @@ class Scaling:
         center = np.where(bounded, (low_end + high_end) / 2, np.clip(0, low + 1, high - 1))
         players = len(game.agents)
         seen = np.zeros((players, game.observation_size))
-        return cls(seen, seen + 1, center, scale, np.zeros(players), *np.ones((2, players)))
+        value_center, value_scale, discount = np.zeros(players), *np.ones((2, players))
+        return cls(seen, seen + 1, center, scale, value_center, value_scale, discount, seen.copy())
 
     def fit(self, game: Game, play: Experience) -> None:
         """Measure observations and discounted returns."""
         returns = np.zeros_like(play.rewards)
         # Where play was cut off, the average reward stands in for what would have followed.
         rest = np.where(self.discount < 1, 1 / np.maximum(1 - self.discount, 1e-3), 0)
-        following = tail = play.rewards.mean((0, 1)) * rest
+        following = tail = play.rewards.sum((0, 1)) / play.present.sum((0, 1)).clip(1) * rest
         for step in reversed(range(len(returns))):
             following = np.where(play.ended[step, :, None], tail, following)
             following = play.rewards[step] + self.discount * following * ~play.terminated[step]
             returns[step] = following
         for span in game.slices:
-            seen = play.observations[:, :, span].astype(np.float64)
-            self.observation_center[span], self.observation_scale[span] = _moments(seen)
-            self.value_center[span], self.value_scale[span] = _moments(returns[:, :, span])
+            if (present := play.present[:, :, span]).any():
+                seen = play.observations[:, :, span][present].astype(np.float64)
+                self.observation_center[span], self.observation_scale[span] = _moments(seen)
+                earned = returns[:, :, span][present]
+                self.value_center[span], self.value_scale[span] = _moments(earned)
+        far = abs(self.observation_center) > _FAR * self.observation_scale
+        self.observation_origin = np.where(far, self.observation_center, 0)
 
     def track(self, game: Game, play: Experience, weight: float) -> None:
         """Move the observation scales a share `weight` of the way to those of `play`.
@@ -57,16 +69,22 @@ class Scaling:
         Learned play can spread a feature many times wider than random play did.
         """
         for span in game.slices:
-            seen = play.observations[:, :, span].astype(np.float64)
+            seen = play.observations[:, :, span][play.present[:, :, span]].astype(np.float64)
+            if not len(seen):
+                continue
             center, scale = self.observation_center[span], self.observation_scale[span]
-            gap = seen.mean((0, 1, 2)) - center
-            variance = (1 - weight) * (scale**2 + weight * gap**2) + weight * seen.var((0, 1, 2))
-            moved = np.ptp(seen, (0, 1, 2)) > 0  # a constant's scale would wither to nothing
+            gap = seen.mean(0) - center
+            variance = (1 - weight) * (scale**2 + weight * gap**2) + weight * seen.var(0)
+            moved = np.ptp(seen, 0) > 0  # a constant's scale would wither to nothing
             self.observation_center[span] = center + weight * gap
             self.observation_scale[span] = np.where(moved, np.sqrt(variance), scale)
 
 
 def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and spread over `[steps, copies, players]`. A constant is scaled by its own size."""
-    mean, spread = values.mean((0, 1, 2)), values.std((0, 1, 2))
-    return mean, np.where(spread > 1e-7 * abs(mean), spread, np.where(mean == 0, 1, abs(mean)))
+    """Mean and spread over the first axis. A constant is scaled by its own size."""
+    # Measured from the first row, or summing a large offset would add rounding of its own.
+    mean, spread = values.mean(0), (values - values[0]).std(0)
+    # Float32 arithmetic leaves a constant with a little jitter. Whole numbers have none.
+    rough = (values == values.astype(np.float32)).all(0) & (values % 1).any(0)
+    varies = spread > np.where(rough, 1e-7, 1e-14) * abs(mean)
+    return mean, np.where(varies, spread, np.where(mean == 0, 1, abs(mean)))

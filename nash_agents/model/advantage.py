@@ -2,11 +2,15 @@
 
 Let d be a player's deviation from μ, and s the deviations of its rivals, summed group by group:
 
-    A = −dᵀP11 d − dᵀP12 s − sᵀP22 s − Σ_j d_jᵀP22' d_j + ψᵀs,    P11 = L·Lᵀ.
+    A = gᵀd − dᵀP11 d − dᵀP12 s − sᵀP22 s − Σ_j d_jᵀP22' d_j + ψᵀs,    P11 = L·Lᵀ.
 
 P22 covers rivals who are alone in their group, and P22' those who are not. With every player in a
 group of its own, s lists the rivals' deviations and this is the paper's general block form. With
 one group it is the label-invariant form, whose cost is linear in the number of players.
+
+The paper has no term gᵀd, since its actions have no bounds and its μ is always the peak. At a bound
+the best action has a slope: g points out of the bounds in the components that are at one, and is
+zero in the others.
 """
 
 from __future__ import annotations
@@ -16,6 +20,7 @@ from torch import nn
 from torch.nn import functional
 
 _COEFFICIENT_SCALE = 0.1  # of the value scale: one step's advantage is small beside a return
+_LEAST_DIAGONAL = 1e-3  # of L
 
 
 def outer(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
@@ -31,14 +36,17 @@ class QuadraticForm(nn.Module):
     Args:
         own: the size of the player's action.
         rivals: for each group that holds rivals, their number and the size of their action.
+        free_peak: how `forward` reads an offset. If true, it leads from μ to the peak of A, so that
+            g = 2·P11·offset. If false, it is what clipping took off μ, and each component of g is a
+            positive multiple of its own, so that μ is the best action within the bounds.
     """
 
     upper: torch.Tensor
     paired: torch.Tensor
 
-    def __init__(self, own: int, rivals: list[tuple[int, int]]) -> None:
+    def __init__(self, own: int, rivals: list[tuple[int, int]], free_peak: bool) -> None:
         super().__init__()
-        self.own = own
+        self.own, self._free_peak = own, free_peak
         self.rival_size = sum(size for _, size in rivals)
         kept = [count == 1 for count, size in rivals for _ in range(size)]
         mask = torch.tensor(kept, dtype=torch.bool)
@@ -61,17 +69,19 @@ class QuadraticForm(nn.Module):
 
         Args:
             own: d, as `[rows, action]`.
-            offset: from μ to the peak of A in the own action. It is zero at an interior
-                equilibrium of a public game. Where μ is clipped it points out of the bounds, so
-                that μ is still the best action within them.
+            offset: sets g; see `free_peak`. It is zero at an interior equilibrium of a public game.
             sums, squares: Σ d_j by group, and Σ d_j d_jᵀ for groups of several rivals.
         """
         raw, below, rest = coefficients.split(self._sizes, 1)
-        diagonal = functional.softplus(raw) + 1e-3
-        factored = diagonal * own
-        if self.own > 1:
-            factored = factored.index_add(1, self.upper[0], below * own[:, self.upper[1]])
+        diagonal = functional.softplus(raw) + _LEAST_DIAGONAL
+        factored = diagonal * own  # Lᵀd
         slope = 2 * diagonal * diagonal * offset
+        if self.own > 1:
+            row, column = self.upper
+            factored = factored.index_add(1, row, below * own[:, column])
+            if self._free_peak:
+                half = (diagonal * offset).index_add(1, row, below * offset[:, column])
+                slope = 2 * (diagonal * half).index_add(1, column, below * half[:, row])
         advantage = (slope * own - factored * factored).sum(1)
         if sums:
             total = torch.cat(sums, 1)
@@ -79,6 +89,27 @@ class QuadraticForm(nn.Module):
             terms = torch.cat([outer(own, total), pairs, *squares, -total], 1)
             advantage = advantage - (rest * terms).sum(1)
         return _COEFFICIENT_SCALE * advantage
+
+    @torch.no_grad()
+    def aim(
+        self, coefficients: torch.Tensor, mu: torch.Tensor, peak: torch.Tensor, held: torch.Tensor
+    ) -> torch.Tensor:
+        """Where μ should move: to `peak`, unless a bound has `held` some component of it.
+
+        Unless P11 is diagonal, the best action within the bounds is not the clipped peak. This is a
+        projected Newton step: the free components go to their best given the held ones, and a held
+        one follows its own slope. So μ comes to rest only at the best action within the bounds.
+        """
+        if self.own == 1 or not held.any():
+            return peak.detach()
+        raw, below, _ = coefficients.double().split(self._sizes, 1)
+        factor = torch.diag_embed(functional.softplus(raw) + _LEAST_DIAGONAL)
+        factor[:, self.upper[0], self.upper[1]] = below
+        p11 = factor.mT @ factor
+        coupled = ~(held[:, :, None] | held[:, None]) | torch.diag_embed(held)
+        # The unchecked solver, since a NaN from broken weights is for the loss to report.
+        step = torch.linalg.solve_ex(p11 * coupled, p11 @ (peak - mu).double()[..., None])[0]
+        return mu + step[..., 0].to(mu.dtype)
 
     def psi(self, coefficients: torch.Tensor) -> torch.Tensor:
         """ψ, as `[rows, rivals' actions]`."""

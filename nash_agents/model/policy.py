@@ -15,22 +15,27 @@ from nash_agents.games.scaling import Scaling
 class NetworkPolicy:
     """A frozen copy of a network, from `[batch, features]` to `[batch, action]` in env units."""
 
+    _dtype = "float32"  # of the actions; policies pickled by release 0.1 do not name theirs
+
     def __init__(self, network: nn.Module, game: Game, player: int, scaling: Scaling) -> None:
         group = game.groups[game.group_of[player]]
         self._network = copy.deepcopy(network).cpu().requires_grad_(False)
         self._observation_shape, self._action_shape = group.observation_shape, group.action_shape
         seen = scaling.observation_center, scaling.observation_scale
         done = scaling.action_center, scaling.action_scale, *game.bounds
-        self._center, self._scale = (x[player, : group.observation_size].astype("f") for x in seen)
-        self._action = [x[player, : group.action_size].astype("f") for x in done]
+        self._center, self._scale = (x[player, : group.observation_size].copy() for x in seen)
+        self._action = [x[player, : group.action_size].copy() for x in done]
+        self._dtype = group.action_dtype
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
-        seen, size = np.asarray(observations, np.float32), len(self._center)
+        # Float64 on both sides of the network, for large offsets and for float64 bounds.
+        seen, size = np.asarray(observations, np.float64), len(self._center)
         if list(seen.shape[1:]) not in ([size], self._observation_shape) or not seen.ndim:
             raise ValueError(
                 f"The policy takes observations of shape [batch, {size}]; got {seen.shape}."
             )
-        scaled = (seen.reshape(-1, size) - self._center) / self._scale
-        output = self._network.forward(torch.from_numpy(np.ascontiguousarray(scaled))).numpy()
+        scaled = ((seen.reshape(-1, size) - self._center) / self._scale).astype(np.float32, "C")
+        output = self._network.forward(torch.from_numpy(scaled)).numpy()
         center, scale, low, high = self._action
-        return (center + scale * output).clip(low, high).reshape(len(seen), *self._action_shape)
+        actions = (center + scale * output).clip(low, high).astype(self._dtype)
+        return actions.reshape(len(seen), *self._action_shape)

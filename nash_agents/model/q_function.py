@@ -19,7 +19,7 @@ class Evaluation(NamedTuple):
 
     value: torch.Tensor
     advantage: torch.Tensor
-    gap: torch.Tensor | None  # with projection, the squared distance from μ to A's peak
+    gap: torch.Tensor | None  # with projection, the squared distance from μ to its aim
     psis: list[torch.Tensor | None]  # ψ for each set of networks, if it is penalised
 
 
@@ -46,6 +46,7 @@ class AgentNetworks(nn.Module):
         self.form = QuadraticForm(
             own.action_size,
             [(count, game.groups[number].action_size) for number, count in self.rivals.items()],
+            free_peak=settings.projection,
         )
         everyone = own.observation_size + sum(pooled_sizes[number] for number in self.rivals)
 
@@ -110,7 +111,10 @@ class QFunction(nn.Module):
         views = self._views(observations, self.settings.value_sees_rivals)
         return self._values(views, len(observations))
 
-    def forward(self, observations: torch.Tensor, actions: torch.Tensor) -> Evaluation:
+    def forward(
+        self, observations: torch.Tensor, actions: torch.Tensor, present: torch.Tensor | None = None
+    ) -> Evaluation:
+        """A player that is not `present`, `[batch, players]`, counts as keeping to μ."""
         s, batch = self.settings, len(observations)
         views = self._views(observations, pool=True)
         unclipped = [
@@ -121,6 +125,8 @@ class QFunction(nn.Module):
         for nets, wanted in zip(self.networks, unclipped, strict=True):
             mus.append((wanted.detach() if s.projection else wanted).clamp(nets.low, nets.high))
             deviations.append(nets.rows(actions, nets.action_size) - mus[-1])
+            if present is not None:
+                deviations[-1] = deviations[-1] * nets.rows(present[..., None], 1)
             # Left attached, ψ would pull μ towards what suits a player's rivals.
             seen = deviations[-1].detach() if s.detach_rivals else deviations[-1]
             by_group[nets.group].append(seen.view(batch, -1, nets.action_size))
@@ -133,9 +139,10 @@ class QFunction(nn.Module):
             if s.projection:
                 sizes = [nets.form.n_coefficients, nets.action_size]
                 coefficients, peak = coefficients.split(sizes, 1)
+                aim = nets.form.aim(coefficients, mus[index], peak, mus[index] != unclipped[index])
                 # Where Q is nearly flat its peak lies far out, and would swamp the regression.
                 width = nets.high - nets.low
-                aim = peak.detach().clamp(nets.low - width / 4, nets.high + width / 4)
+                aim = aim.clamp(nets.low - width / 4, nets.high + width / 4)
                 gaps.append((unclipped[index] - aim).square().sum(1).view(batch, -1))
             advantage = nets.form.forward(
                 coefficients, deviations[index], peak - mus[index], sums[index], squares[index]

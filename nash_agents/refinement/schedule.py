@@ -8,7 +8,7 @@ from nash_agents.refinement.descent import PLAYS
 
 EPISODES = 256  # in a step, when timesteps and memory allow
 FEWEST_STEPS, USUAL_STEPS = 500, 1500
-_FEWEST_EPISODES = 16  # in a step, for each set of networks
+FEWEST_EPISODES = 16  # in a step, for each set of networks
 _MOST_ROWS = 100_000  # episodes × steps × players in a step, which bounds its memory
 
 
@@ -27,7 +27,7 @@ class RefinementSchedule:
         affordable = int(timesteps / (PLAYS * episode_length))
         room = int(_MOST_ROWS / (episode_length * players))
         episodes = max(
-            min(EPISODES, room, affordable // FEWEST_STEPS), _FEWEST_EPISODES * n_networks
+            min(EPISODES, room, affordable // FEWEST_STEPS), FEWEST_EPISODES * n_networks
         )
         # One step's worth is kept back, since finding the time feature takes a play too.
         return cls(max(0, affordable // episodes - 1), episodes)

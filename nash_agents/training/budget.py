@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from nash_agents.games.game import Game
 from nash_agents.refinement.descent import PLAYS
-from nash_agents.refinement.schedule import EPISODES, FEWEST_STEPS, USUAL_STEPS
+from nash_agents.refinement.schedule import EPISODES, FEWEST_EPISODES, FEWEST_STEPS, USUAL_STEPS
 
 _REFINED_ACTIONS = 80_000_000  # in a default run, at most
 
@@ -29,10 +29,12 @@ def split_budget(
     if share is not None:
         budget = budget or round(usual / (1 - share))
         return budget, int(share * budget)
-    per_step = round(PLAYS * EPISODES * episode_length)
-    spare = min(USUAL_STEPS * per_step, _REFINED_ACTIONS // len(game.agents))
+    per_episode = PLAYS * episode_length
+    # With many players or long episodes, each of the fewest steps gets fewer episodes.
+    spare = min(round(USUAL_STEPS * EPISODES * per_episode), _REFINED_ACTIONS // len(game.agents))
+    enough = min(spare, FEWEST_STEPS * EPISODES * per_episode)
     if budget is not None:
         spare = budget - usual // 3
-    if spare < FEWEST_STEPS * per_step:
+    if spare < max(enough, FEWEST_STEPS * FEWEST_EPISODES * per_episode):
         return budget or usual, 0
     return usual // 3 + spare, spare

@@ -16,14 +16,15 @@ class Converter:
 
     def __init__(self, game: Game, scaling: Scaling, device: torch.device) -> None:
         self._game, self._scaling, self._device = game, scaling, device
-        self._center = self.tensor(scaling.observation_center)
+        self._origin = scaling.observation_origin if scaling.observation_origin.any() else None
+        self._center = self.tensor(scaling.observation_center - scaling.observation_origin)
         self._inverse_scale = self.tensor(1 / scaling.observation_scale)
 
     def tensor(self, values: np.ndarray) -> torch.Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self._device)
 
     def observations(self, seen: np.ndarray) -> torch.Tensor:
-        return self._standardised(self.tensor(seen))
+        return self._standardised(self.tensor(self._from_origin(seen)))
 
     def actions(self, scaled: torch.Tensor, noise: np.ndarray | None = None) -> np.ndarray:
         """In the env's units and bounds. `noise`, in scaled units, is added after clipping."""
@@ -44,14 +45,16 @@ class Converter:
         s = self._scaling
         discounts = s.discount * ~play.terminated
         columns = (
-            play.observations,
+            self._from_origin(play.observations),
             (play.actions - s.action_center) / s.action_scale,
             (play.rewards + (discounts - 1) * s.value_center) / s.value_scale,
-            play.next_observations,
+            self._from_origin(play.next_observations),
             discounts,
             weights[..., None],
+            np.stack([play.present, play.next_present], -1),
         )
-        return Batch(*(self.tensor(column).flatten(0, 1) for column in columns))
+        played = play.played
+        return Batch(*(self.tensor(column[played]) for column in columns))
 
     def scaled(self, batch: Batch) -> Batch:
         """Transitions with their observations scaled too."""
@@ -59,6 +62,9 @@ class Converter:
             observations=self._standardised(batch.observations),
             next_observations=self._standardised(batch.next_observations),
         )
+
+    def _from_origin(self, seen: np.ndarray) -> np.ndarray:
+        return seen if self._origin is None else seen - self._origin
 
     def _standardised(self, observations: torch.Tensor) -> torch.Tensor:
         return (observations - self._center) * self._inverse_scale

@@ -7,6 +7,8 @@ from typing import Any
 NOT_FINITE = "the env returned a NaN or infinite observation or reward"
 _HEALTHY, _ALARMING, _HOPELESS = 2.0, 1e4, 1e10  # multiples of the loss at the start
 _TOLERATED_ITERATIONS = 10
+_UNTRAINED, _SPIKE = 10.0, 1e4  # a scaled loss, and a multiple of the lowest so far
+_RELAPSES, _SOON = 3, 100  # blow-ups, and updates
 
 
 class DivergenceError(RuntimeError):
@@ -15,6 +17,19 @@ class DivergenceError(RuntimeError):
     def __init__(self, cause: str, model: Any = None) -> None:
         super().__init__(cause)
         self.model = model
+
+
+def blew_up(loss: float, lowest: float | None) -> bool:
+    """Whether a run that had learned something now does far worse than an untrained one.
+
+    The loss soon comes down again, on the states that play visits. Elsewhere the damage stays.
+    """
+    return lowest is not None and loss > max(_UNTRAINED, _SPIKE * lowest)
+
+
+def keeps_blowing_up(at_updates: list[int]) -> bool:
+    """Whether blow-ups come so fast that going back to earlier weights does not help."""
+    return len(at_updates) >= _RELAPSES and at_updates[-1] - at_updates[-_RELAPSES] < _SOON
 
 
 class DivergenceWatch:

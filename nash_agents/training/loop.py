@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any, Self
@@ -13,7 +14,7 @@ import torch
 from nash_agents.common.storage import prefixed, under
 from nash_agents.games.sampling import Experience, Sampler
 from nash_agents.training import annealing
-from nash_agents.training.divergence import NOT_FINITE, DivergenceWatch
+from nash_agents.training.divergence import NOT_FINITE, DivergenceWatch, blew_up, keeps_blowing_up
 from nash_agents.training.exploration import Exploration
 from nash_agents.training.replay import Batch, Replay
 from nash_agents.training.schedule import Schedule
@@ -22,7 +23,7 @@ from nash_agents.training.update import residuals
 
 _TRACKING_UPDATES = 100  # the memory of the observation scales
 _NEWEST_SHARE = 0.25  # of a batch, when there is a replay buffer to fill the rest
-_ROWS_AT_ONCE = 10**6  # timesteps × players, in measuring the loss
+_ROWS_AT_ONCE = 200_000  # timesteps × players, in measuring the loss
 
 
 class NashBellmanStage(Stage):
@@ -33,6 +34,7 @@ class NashBellmanStage(Stage):
     def __init__(self, state: TrainingState, schedule: Schedule) -> None:
         self._state, self.schedule = state, schedule
         self._replay = Replay(schedule.replay_size)
+        self._best: Snapshot | None = None  # with `keep_best`, what had the lowest loss
 
     def iterations(self, sampler: Sampler, count: Count) -> Iterator[None]:
         """Algorithm 1. An iteration plays many timesteps, and then makes the updates they earn."""
@@ -46,7 +48,7 @@ class NashBellmanStage(Stage):
             play = _explore(state, sampler, exploration, sigma, schedule.next_timesteps, state.rng)
             count(play.rollout)
             if not play.finite:
-                raise state.give_up(NOT_FINITE, watch.last_good)
+                raise state.give_up(NOT_FINITE, self._best or watch.last_good)
             # Store D ← y.
             newest = self._store(play, exploration.take_weights())
             losses = []
@@ -90,19 +92,42 @@ class NashBellmanStage(Stage):
         if not losses:
             return
         loss = sum(losses) / len(losses)
-        schedule.note_loss(loss, state.settings.patience)
+        if schedule.note_loss(loss, state.settings.patience) and state.settings.keep_best:
+            self._best = before
         state.history.add(
             state.num_timesteps,
             loss * float(np.mean(state.scaling.value_scale**2)),
-            float(play.rewards.mean()) * state.traits.episode_length,
+            float(play.rewards[play.played].mean()) * state.traits.episode_length,
             made=len(losses),
             done=schedule.updates if schedule.finished else schedule.updates_done,
             total=schedule.updates,
         )
-        if watch.diverged(loss, before, schedule.finished):
-            raise state.give_up(f"the scaled loss reached {loss:.3g}", watch.last_good)
+        if spiked := blew_up(loss, schedule.lowest_loss):
+            schedule.blow_ups.append(schedule.updates_done)
+        repeatedly = self._best is not None and keeps_blowing_up(schedule.blow_ups)
+        if watch.diverged(loss, before, schedule.finished) or repeatedly:
+            cause = f"the scaled loss reached {loss:.3g}"
+            raise state.give_up(cause, self._best or watch.last_good)
+        if spiked and (self._best or len(schedule.blow_ups) == 1):
+            self._warn_of_blow_up(loss)
+        if self._best and (spiked or schedule.finished):
+            state.go_back_to(self._best)
         if schedule.finished:
-            self._replay = Replay(0)
+            self._replay, self._best = Replay(0), None
+
+    def _warn_of_blow_up(self, loss: float) -> None:
+        outcome = (
+            "Training goes on from the weights with the lowest loss."
+            if self._best
+            else "The policy may be damaged even if the loss recovers. Score it, or try "
+            "keep_best=True, max_grad_norm or a lower learning_rate."
+        )
+        warnings.warn(
+            f"The scaled loss blew up from {self.schedule.lowest_loss:.3g} to {loss:.3g} after "
+            f"{self._state.num_timesteps:,} timesteps. {outcome}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
     @property
     def finished(self) -> bool:
@@ -118,12 +143,16 @@ class NashBellmanStage(Stage):
 
     def stored(self, resumable: bool) -> tuple[dict[str, Any], Tensors]:
         header = {"schedule": asdict(self.schedule), "replayed": self._replay.added}
-        return header, prefixed("replay", self._replay.state()) if resumable else {}
+        tensors = prefixed("replay", self._replay.state())
+        tensors |= prefixed("best", self._best.tensors() if self._best else {})
+        return header, tensors if resumable else {}
 
     @classmethod
     def restored(cls, state: TrainingState, header: dict[str, Any], tensors: Tensors) -> Self:
         stage = cls(state, Schedule(**header["schedule"]))
         stage._replay.restore(under("replay", tensors), header["replayed"])
+        if best := under("best", tensors):
+            stage._best = Snapshot.of(best)
         return stage
 
 
@@ -153,9 +182,12 @@ def bellman_loss(state: TrainingState, sampler: Sampler, episodes: int, seed: in
     for stage in state.stages if state.budget else ():
         if isinstance(stage, NashBellmanStage):
             sigma = annealing.noise(stage.schedule, state.settings, stage._delayed)
-    timesteps = min(math.ceil(episodes * length), 1 + _ROWS_AT_ONCE // len(state.game.agents))
-    exploration = Exploration(state.game, False, length, rng)
-    play = _explore(state, sampler, exploration, sigma, timesteps, rng)
-    batch = state.convert.scaled(state.convert.transitions(play, exploration.take_weights()))
-    residual = residuals(state.q_function, batch)[0].cpu().numpy()
-    return float(np.mean((residual * state.scaling.value_scale) ** 2))
+    exploration, total, count = Exploration(state.game, False, length, rng), 0.0, 0
+    left, most = round(episodes * length), 1 + _ROWS_AT_ONCE // len(state.game.agents)
+    while left > 0:
+        play = _explore(state, sampler, exploration, sigma, min(left, most), rng)
+        batch = state.convert.scaled(state.convert.transitions(play, exploration.take_weights()))
+        residual = residuals(state.q_function, batch)[0].cpu().numpy()
+        total += np.sum((residual * state.scaling.value_scale) ** 2)
+        count, left = count + int(play.present.sum()), left - play.timesteps
+    return float(total / count)

@@ -9,6 +9,7 @@ from nash_agents.games.probe import Probe
 from nash_agents.games.sampling import BatchedSampler, Sampler
 from nash_agents.refinement.schedule import RefinementSchedule
 from nash_agents.training.budget import default_budget, split_budget
+from nash_agents.training.idle_settings import warn_of_unmet_settings
 from nash_agents.training.loop import NashBellmanStage
 from nash_agents.training.refining import RefinementStage
 from nash_agents.training.schedule import Schedule
@@ -40,8 +41,8 @@ def plan_stages(
             "one length, and repeat from a seed."
         )
     usual = default_budget(game, batched)
-    if s.updates and s.episodes_per_iteration:
-        usual = spent + math.ceil(s.updates * s.episodes_per_iteration * length)
+    if (iterations := s.updates or s.default_iterations) and s.episodes_per_iteration:
+        usual = spent + iterations * math.ceil(s.episodes_per_iteration * length)
     share = s.refine_share if refinable and state.traits.hidden else s.refine_share or 0.0
     budget, refining = split_budget(budget, usual, share, game, length)
     fitting = max(1, budget - refining - spent)
@@ -49,6 +50,7 @@ def plan_stages(
     refinement = RefinementSchedule.plan(
         budget - fitting - spent, length, len(game.agents), len(state.q_function.networks)
     )
+    warn_of_unmet_settings(s, updates, fitting, length, refinement.steps)
     stages: list[Stage] = [NashBellmanStage(state, updates)]
     if refinement.steps:
         stages.append(RefinementStage(state, refinement))

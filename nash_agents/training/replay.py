@@ -17,6 +17,7 @@ class Batch(NamedTuple):
     next_observations: torch.Tensor
     discounts: torch.Tensor  # zero after termination
     weights: torch.Tensor  # of each state in μ's loss
+    presence: torch.Tensor  # [..., 2]: 1 if the player is in the game, before and after the step
 
 
 class Replay:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nash_agents.games.game import Game
 from nash_agents.settings import NashDQNSettings
@@ -34,6 +34,7 @@ class Schedule:
     stopped_early: bool = False
     lowest_loss: float | None = None
     lowest_at: int = 0
+    blow_ups: list[int] = field(default_factory=list)  # the updates done at each
 
     @classmethod
     def plan(
@@ -54,7 +55,7 @@ class Schedule:
         chunk = math.ceil(timesteps * min(1, per_iteration / updates))
         if settings.episodes_per_iteration:
             chunk = math.ceil(settings.episodes_per_iteration * episode_length)
-            updates = min(updates, math.ceil(timesteps / chunk))
+            updates = min(max(1, timesteps // chunk), settings.updates or timesteps)
             timesteps = min(timesteps, updates * chunk)
             batch_size = settings.batch_size or chunk
         wanted = settings.replay_share * timesteps
@@ -77,15 +78,19 @@ class Schedule:
     @property
     def next_timesteps(self) -> int:
         """What the next iteration should play."""
-        return min(self.chunk, self.timesteps - self.timesteps_done)
+        return max(1, min(self.chunk, self.timesteps - self.timesteps_done))
 
     @property
     def updates_due(self) -> int:
         """The updates that the timesteps played so far have earned and not yet had."""
-        earned = math.ceil(self.updates * min(1, self.timesteps_done / self.timesteps))
-        return earned - self.updates_done
+        # In whole numbers: rounding would give one iteration two updates, and the next none.
+        earned = -(-self.updates * self.timesteps_done // self.timesteps)
+        return min(earned, self.updates) - self.updates_done
 
-    def note_loss(self, loss: float, patience: int | None) -> None:
-        if self.lowest_loss is None or loss < self.lowest_loss:
+    def note_loss(self, loss: float, patience: int | None) -> bool:
+        """Take in an iteration's loss. Returns whether it is the lowest so far."""
+        lowest = self.lowest_loss is None or loss < self.lowest_loss
+        if lowest:
             self.lowest_loss, self.lowest_at = loss, self.updates_done
         self.stopped_early = patience is not None and self.updates_done - self.lowest_at >= patience
+        return lowest

@@ -24,6 +24,8 @@ def run_stages(
         state.rng.bit_generator.state = now
 
     count(probed)
+    if callbacks.stopped:
+        return
     for stage in state.stages:
         for _ in () if stage.finished else stage.iterations(sampler, count):
             state.forget_policies()

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from nash_agents.common.callbacks import Rollout
+from nash_agents.common.storage import prefixed, under
 from nash_agents.games.game import Game
 from nash_agents.games.sampling import Sampler
 from nash_agents.games.scaling import Scaling
@@ -85,6 +86,16 @@ class Snapshot(NamedTuple):
 
     weights: torch.Tensor
     scaling: Scaling
+
+    def tensors(self) -> Tensors:
+        scales = {name: torch.tensor(x) for name, x in vars(self.scaling).items()}
+        return {"weights": self.weights, **prefixed("scaling", scales)}
+
+    @classmethod
+    def of(cls, tensors: Tensors) -> Snapshot:
+        """The inverse of `tensors`."""
+        scales = {name: x.cpu().numpy() for name, x in under("scaling", tensors).items()}
+        return cls(tensors["weights"], Scaling(**scales))
 
 
 class TrainingState:
@@ -164,12 +175,12 @@ class TrainingState:
         for parameter, values in zip(self._parameters, parts, strict=True):
             parameter.copy_(values.view_as(parameter))
         self.set_scaling(copy.deepcopy(snapshot.scaling))
+        vars(self).pop("updater", None)  # its momentum and its target belong to other weights
 
     def give_up(self, cause: str, last_good: Snapshot | None = None) -> DivergenceError:
         """Abandon this call of `learn`, and return the error to raise."""
         if last_good is not None:
             self.go_back_to(last_good)
-        vars(self).pop("updater", None)
         self.budget = 0
         return DivergenceError(
             f"Training diverged after {self.num_timesteps:,} timesteps: {cause}. The model keeps "

@@ -109,15 +109,21 @@ def test_third_party_players_of_different_sizes():
     assert all(env.action_space(agent).contains(action) for agent, action in actions.items())
 
 
-def test_an_agent_that_leaves_is_named():
+def test_an_agent_that_leaves_is_learned_with_the_rest():
     class Bankrupt(Cournot):
+        """firm_1 leaves after an idle step. The others then play one round."""
+
         def step(self, actions):
+            if "firm_1" not in actions:
+                return super().step(actions | {"firm_1": np.zeros(1)})
             seen, rewards, terminated, *rest = self._outcome([0, 0, 0], False, False)
             self.agents.remove("firm_1")
+            seen = {agent: np.zeros(1, np.float32) for agent in seen}
             return seen, rewards, terminated | {"firm_1": True}, *rest
 
-    with pytest.raises(ValueError, match="firm_1 is out of the game"):
-        NashDQN(Bankrupt()).learn(100)
+    model = quick(env=Bankrupt(), updates=120, batch_size=64).learn(2000)
+    made = [model.predict(np.zeros(1), agent=firm)[0].item() for firm in ("firm_0", "firm_2")]
+    assert made == pytest.approx([13 / 3, 7 / 3], abs=0.3)  # the duopoly with costs 1 and 3
 
 
 @pytest.mark.parametrize(

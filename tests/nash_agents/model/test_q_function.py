@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from nash_agents.common.networks import MLP
 from nash_agents.common.soap import Soap
 from nash_agents.games.game import Game, Group
+from nash_agents.model.advantage import QuadraticForm
 from nash_agents.model.q_function import QFunction
 from nash_agents.settings import make_settings
 from nash_agents.training.adamw import AdamW
@@ -52,6 +53,25 @@ def test_without_projection_mu_is_the_best_action_within_bounds(shape, seed, bou
     noise = torch.tensor(np.random.default_rng(seed).normal(0, 0.2, others[:, player].shape))
     others[:, player] = (others[:, player] + noise).clamp(-bound, bound)
     assert q(seen.expand(200, -1, -1), others).advantage[:, player].max() <= 1e-12
+
+
+@given(st.integers(2, 4), st.integers(0, 99))
+def test_the_linear_term_puts_the_peak_where_it_is_told_and_mu_settles_within_bounds(size, seed):
+    generator, form = torch.Generator().manual_seed(seed), QuadraticForm(size, [], free_peak=True)
+    coefficients = torch.randn(1, form.n_coefficients, generator=generator).double()
+    peak = 2 * torch.randn(1, size, generator=generator).double()
+
+    def slope(at, mu):
+        own = (at - mu).requires_grad_()
+        return torch.autograd.grad(form(coefficients, own, peak - mu, [], []).sum(), own)[0]
+
+    assert slope(peak, peak.clamp(-1, 1)).abs().max() < 1e-9
+    wanted = 0 * peak
+    for _ in range(40):
+        mu = wanted.clamp(-1, 1)
+        wanted = wanted.lerp(form.aim(coefficients, mu, peak, mu != wanted), 0.5)
+    # The Karush-Kuhn-Tucker conditions: no feasible step up the slope.
+    assert ((mu + slope(mu, mu)).clamp(-1, 1) - mu).abs().max() < 1e-4
 
 
 @given(st.integers(0, 99), st.booleans())
