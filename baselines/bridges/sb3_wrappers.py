@@ -98,7 +98,9 @@ def _require_transparent(wrapper: Any) -> None:
     envs: Any = source.envs
     try:
         twin = object.__new__(type(wrapper))
-        vars(twin).update(copy.deepcopy(vars(wrapper), {id(inner): source, id(wrapper): twin}))
+        members = wrapper.class_attributes  # of its class, which cannot be copied
+        swaps = {id(inner): source, id(wrapper): twin, id(members): members}
+        vars(twin).update(copy.deepcopy(vars(wrapper), swaps))
         seen = twin.reset()
         same = np.array_equal(seen, [env.shown for env in envs])
         for _ in range(2 * _MadeUp.STEPS):

@@ -117,7 +117,8 @@ class Batching:
         for number, game in games.items():
             seed_generators(number)  # so that an env which draws from them repeats too
             records[number] = [game.reset(number)[0].ravel()]
-        for step in range(1, _MOST_STEPS + 1):
+        most = self.episode_length or _MOST_STEPS
+        for step in range(1, most + 1):
             for number, game in list(games.items()):
                 seed_generators(step * _TRIAL_EPISODES + number)
                 outcome = game.step(self._random_actions(number, step))
@@ -127,7 +128,7 @@ class Batching:
                     del games[number]
             if not games:
                 return list(records.values())
-        raise uneven(self.env, f"an episode has not ended after {_MOST_STEPS:,} steps")
+        raise uneven(self.env, f"an episode has not ended after {most:,} steps")
 
     def _random_actions(self, episode: int, step: int) -> np.ndarray:
         """Small in even episodes and large in odd ones, as a rule may bind only in one of them."""

@@ -1,0 +1,190 @@
+import importlib
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import RecurrentPPO
+from sb3_contrib.common.recurrent.buffers import RecurrentRolloutBuffer
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+import trading_env
+from baselines import MarketVecEnv, from_sb3
+from baselines.common.policy_set import PolicySet
+from baselines.common.scaled_market import ScaledMarket
+from baselines.self_play.recurrent import EpisodeBuffer, exported, recurrent_ppo
+from baselines.self_play.sb3 import ppo, sac
+from baselines.self_play.settings import (
+    OffPolicySettings,
+    OnPolicySettings,
+    RecurrentSettings,
+    SACSettings,
+)
+from baselines.self_play.torchrl import maddpg, mappo
+from nash_agents import DivergenceError
+
+METHODS = {
+    ppo: OnPolicySettings,
+    recurrent_ppo: RecurrentSettings,
+    sac: SACSettings,
+    mappo: OnPolicySettings,
+    maddpg: OffPolicySettings,
+}
+SMALL = {"n_agents": 2, "n_steps": 3}
+pytestmark = pytest.mark.filterwarnings("ignore:You have specified a mini-batch size")
+
+
+@pytest.fixture
+def few_rollouts(monkeypatch):
+    monkeypatch.setattr("baselines.self_play.run._FEWEST_ROLLOUTS", 2)
+
+
+def actions(result, env):
+    seen = env.batched(4).reset(0)[0][:, 0]
+    return trading_env.begin(result.policy(), 4)(seen)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_rollout_is_learned_from_and_then_reported(method, few_rollouts):
+    env = trading_env.parallel_env("signal", noise_flow=2, **SMALL)
+    learned, reports = set(), []
+
+    def note(optimizer, *_):
+        if all(group["lr"] > 0 for group in optimizer.param_groups):
+            learned.add(count())
+
+    with trading_env.count_timesteps() as count, register_optimizer_step_pre_hook(note):
+        result = method(env, 0, 250, lambda get, share: reports.append((count(), share, get())))
+        assert [entry[0] for entry in reports] == sorted(learned) and max(learned) == count() <= 250
+    assert reports[-1][1] == 1 and (actions(reports[-1][2], env) == actions(result, env)).all()
+
+
+OTHER_VALUES = {
+    "n_markets": 7,
+    "layers": (5,),
+    "learning_rate": 0.01,
+    "batch_size": 12,
+    "action_range": 2,
+    "noise": 0.1,
+    "epochs": 1,
+    "gae_lambda": 0.3,
+    "lstm_size": 3,
+    "timesteps_per_update": 12,
+    "tau": 0.5,
+    "entropy": 1,
+    "n_steps": 1,
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_setting_changes_the_result(method, few_rollouts):
+    env, fields = trading_env.parallel_env(**SMALL), METHODS[method].model_fields
+    quick = {"layers": (4,)} | (
+        {"epochs": 2} if "epochs" in fields else {"timesteps_per_update": 20}
+    )
+
+    def result(**settings):
+        return actions(method(env, 0, 100, **quick | settings), env)
+
+    usual = result()
+    assert (usual == result()).all()
+    assert [name for name in fields if (result(**{name: OTHER_VALUES[name]}) == usual).all()] == []
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [(ppo, "n_markets"), (ppo, "batch_size"), (ppo, "action_range"), (sac, "timesteps_per_update")],
+)
+def test_a_setting_that_cannot_have_its_way_is_reported(method, name, few_rollouts):
+    with pytest.warns(UserWarning, match=f"Setting {name}=5000.* is cut to"):
+        method(trading_env.parallel_env(**SMALL), 0, 100, **{name: 5000})
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_divergence_is_named(method, few_rollouts):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(DivergenceError, match="learning"):
+        method(trading_env.parallel_env(**SMALL), 0, 300, learning_rate=1e30)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_unlike_players_get_policies_in_their_own_spaces(method, aim, tmp_path, few_rollouts):
+    env = aim(truncates=True)
+    result = method(env, 0, 200)
+    result.save(tmp_path)
+    assert (
+        env.returns(PolicySet.load(tmp_path).policies(), 3) == env.returns(result.policies(), 3)
+    ).all()
+
+
+@pytest.mark.parametrize("method", [ppo, recurrent_ppo])
+def test_it_learns_a_game_with_vector_actions(method, aim):
+    # The middle of the bounds earns −0.67 and −0.58, and the best action 0.
+    result = method(aim(), 0, 3500, layers=(16,), learning_rate=0.02, n_markets=50)
+    assert (aim().returns(result.policies()) > -0.12).all()
+
+
+@pytest.mark.parametrize("method", [ppo, mappo])
+def test_self_play_plays_the_env_that_it_was_given(method, with_fee, monkeypatch, few_rollouts):
+    paid, step = [], ScaledMarket.batched
+
+    def batched(market, n_markets):
+        batch = step(market, n_markets)
+        inner = batch._game.step
+        batch._game.step = lambda x: paid.append(inner(x)) or paid[-1]
+        return batch
+
+    monkeypatch.setattr(ScaledMarket, "batched", batched)
+    with trading_env.count_timesteps() as count:
+        method(with_fee(**SMALL), 0, 200)
+        assert 180 < count() <= 200
+    assert np.mean([outcome[1] for outcome in paid]) < -90
+
+
+@pytest.fixture
+def recurrent():
+    env = trading_env.parallel_env("liquidation", n_steps=3)
+    market, _ = ScaledMarket.measure(env, 100, 3, np.random.default_rng(0))
+    options = {"lstm_hidden_size": 4, "net_arch": [8], "activation_fn": torch.nn.SiLU}
+    vec = MarketVecEnv(market, 2)
+    model = RecurrentPPO("MlpLstmPolicy", vec, n_steps=6, policy_kwargs=options, seed=0)
+    torch.nn.init.normal_(model.policy.action_net.weight)
+    return market, model
+
+
+def test_the_stored_lstm_acts_as_sb3_contribs_does(recurrent):
+    market, model = recurrent
+    game, agents = market.batched(4), market.possible_agents
+    seen, theirs = game.reset(0)[0], from_sb3(model).begin(4 * len(agents))
+    ours = [exported(market, agent, model.policy).begin(4) for agent in agents]
+    for _ in range(3):
+        scaled = theirs(np.concatenate(seen)).reshape(4, -1, 1)
+        rates = [play(game.unscaled_observations[:, i]) for i, play in enumerate(ours)]
+        np.testing.assert_allclose(np.stack(rates, 1), scaled * market.scales["limit"], atol=1e-5)
+        seen = game.step(scaled)[0]
+
+
+def test_batches_of_whole_episodes_replay_the_rollout(recurrent, monkeypatch):
+    _, model = recurrent
+    model.rollout_buffer = buffer = EpisodeBuffer(model, 3)
+    monkeypatch.setattr(model, "train", lambda: None)
+    model.learn(1)
+    batches = list(buffer.get(12))
+    for x in batches:
+        values, log_prob, _ = model.policy.evaluate_actions(
+            x.observations, x.actions, x.lstm_states, x.episode_starts
+        )
+        assert torch.allclose(log_prob, x.old_log_prob, atol=1e-5)
+        assert torch.allclose(values.ravel(), x.old_values, atol=1e-5)
+    (theirs,) = RecurrentRolloutBuffer.get(buffer)
+    returns = torch.cat([x.returns for x in batches])
+    assert len(batches) > 1 and torch.equal(
+        returns.sort()[0], theirs.returns[theirs.mask > 0].sort()[0]
+    )
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sb3_contrib", None)
+    monkeypatch.delitem(sys.modules, "baselines.self_play.recurrent")
+    with pytest.raises(ImportError, match=r"nash-trading\[recurrent\]"):
+        importlib.import_module("baselines.self_play.recurrent")
