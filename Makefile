@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint install benchmarl check-install
+.PHONY: run test lint install docs benchmarl check-install
 
 # The paper's comparison. A second run does only what is missing.
 run: .venv/.core
@@ -29,6 +29,15 @@ install: .venv/.core
 	$(BIN)/$(INSTALL) --editable ".[dev,cluster,data,recurrent,torchrl]"
 	touch $@ .venv/.core
 
+# The manual and the API reference, in site/.
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
+.venv/.docs: setup.cfg constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/$(INSTALL) --editable ".[docs]"
+	touch $@ .venv/.core
+
 # BenchMARL needs an older TorchRL than the rest, and so an environment of its own.
 benchmarl: .venv-benchmarl/.installed
 	.venv-benchmarl/bin/python examples/benchmarl_task.py $(TIMESTEPS)
@@ -38,5 +47,6 @@ benchmarl: .venv-benchmarl/.installed
 	.venv-benchmarl/bin/pip install --quiet $$(grep '^torch==' constraints.txt) benchmarl==1.5.2 --editable .
 	touch $@
 
-check-install: .venv/.dev
+# The lowest version of every dependency. `TORCH=lowest make check-install` includes torch's.
+check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install

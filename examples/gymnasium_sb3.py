@@ -16,6 +16,6 @@ model = PPO("MlpPolicy", one, n_steps=512, gamma=1, seed=0, policy_kwargs=option
 
 env = trading_env.parallel_env("fast-reversion", normalize=True)
 policies = dict.fromkeys(env.possible_agents, baselines.twap(env))
-policies["trader_0"] = lambda seen: model.predict(seen, deterministic=True)[0]
+policies["trader_0"] = baselines.from_sb3(model)
 score = benchmarks.exploitability(env, policies, effort=min(1, timesteps / 50_000))
 print(f"The learner could still gain {score.gains['trader_0']:.3f}. Over all traders: {score}")

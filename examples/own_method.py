@@ -18,7 +18,7 @@ def my_method(env, seed, budget):
     options = {"log_std_init": -2.5}
     model = A2C("MlpPolicy", vec_env, n_steps=10, gamma=1, seed=seed, policy_kwargs=options)
     model.learn(budget * len(env.possible_agents))  # SB3 counts each trader's step
-    return env.units.to_market(lambda seen: model.predict(seen, deterministic=True)[0])
+    return env.units.to_market(baselines.from_sb3(model))
 
 
 if __name__ == "__main__":

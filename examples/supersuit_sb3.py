@@ -9,6 +9,7 @@ import supersuit
 from stable_baselines3 import PPO
 from stable_baselines3.common.utils import set_random_seed
 
+import baselines
 import benchmarks
 import trading_env
 
@@ -21,10 +22,5 @@ set_random_seed(0)  # PPO(seed=0) would call vec_env.seed, which SuperSuit's env
 options = {"log_std_init": -2.5}
 model = PPO("MlpPolicy", vec_env, n_steps=50, batch_size=500, gamma=1, policy_kwargs=options)
 model.learn(timesteps * len(env.possible_agents))
-
-
-def policy(seen):
-    return model.predict(seen, deterministic=True)[0]
-
-
+policy = baselines.from_sb3(model)
 print(benchmarks.exploitability(env, policy, effort=min(1, timesteps / 50_000)))

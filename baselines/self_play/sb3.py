@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -30,7 +31,9 @@ def train(
 ) -> PolicySet:
     """Train the model that `build` makes from the arguments which all SB3 algorithms share."""
     vec_env, done = MarketVecEnv(run.market, run.n_markets), 0
-    with borrowed_generators(run.seed):
+    with borrowed_generators(run.seed), warnings.catch_warnings():
+        # The rollout's size follows from the budget, so a user could not act on this advice.
+        warnings.filterwarnings("ignore", "You have specified a mini-batch size")
         model = build(
             env=vec_env,
             # Not from SB3's own progress, which is already 0 by the last rollout's updates.

@@ -32,7 +32,6 @@ METHODS = {
     maddpg: OffPolicySettings,
 }
 SMALL = {"n_agents": 2, "n_steps": 3}
-pytestmark = pytest.mark.filterwarnings("ignore:You have specified a mini-batch size")
 
 
 @pytest.fixture
