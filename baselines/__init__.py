@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from baselines.exact.solution import HiddenSolution, LinearSolution, Solution
     from baselines.fictitious_play.learner import FictitiousPlay
     from baselines.fictitious_play.settings import FictitiousPlaySettings
+    from baselines.reference.settings import ReferenceSettings
+    from baselines.reference.solver import ReferenceSolver, reference_equilibrium
     from baselines.rules import idle, solo, twap
 
 __all__ = [
@@ -32,6 +34,8 @@ __all__ = [
     "MarketVecEnv",
     "NoEquilibriumError",
     "NotApplicableError",
+    "ReferenceSettings",
+    "ReferenceSolver",
     "Solution",
     "check_game",
     "cooperative_optimum",
@@ -39,6 +43,7 @@ __all__ = [
     "exact_gain",
     "from_sb3",
     "idle",
+    "reference_equilibrium",
     "solo",
     "twap",
 ]
@@ -55,6 +60,8 @@ _HOMES = {
     "exact.solution": ["HiddenSolution", "LinearSolution", "Solution"],
     "fictitious_play.learner": ["FictitiousPlay"],
     "fictitious_play.settings": ["FictitiousPlaySettings"],
+    "reference.settings": ["ReferenceSettings"],
+    "reference.solver": ["ReferenceSolver", "reference_equilibrium"],
     "rules": ["idle", "solo", "twap"],
 }
 _former_module = former_names.keep(__name__, MOVED)

@@ -17,7 +17,6 @@ from baselines.common.failures import reporting_divergence
 from baselines.common.global_seed import borrowed_generators
 from baselines.common.policy_set import PolicySet, Report
 from baselines.self_play.run import SelfPlay
-from baselines.self_play.settings import OffPolicySettings as OffPolicySettings
 from baselines.self_play.settings import OnPolicySettings, SACSettings, SelfPlaySettings
 
 
