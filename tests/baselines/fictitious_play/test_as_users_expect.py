@@ -135,7 +135,7 @@ OTHER_VALUES = {
     "algorithm": "td3",
     "rounds": 3,
     "warm_start": False,
-    "timesteps_per_update": 5,
+    "timesteps_per_update": 3,
     "batch_size": 4,
     "policy_layers": (),
     "critic_layers": (3,),
@@ -156,7 +156,7 @@ def test_every_setting_changes_the_result_or_says_why_not():
     assert FictitiousPlaySettings.model_fields.keys() == {*OTHER_VALUES, "mixture", "n_markets"}
     usual = result()
     assert [name for name, x in OTHER_VALUES.items() if (result(**{name: x}) == usual).all()] == []
-    assert (result(250, rounds=1) != result(250, rounds=1, n_markets=1)).any()
+    assert (result(400, rounds=1) != result(400, rounds=1, n_markets=1)).any()
     assert (result(algorithm="sac") != result(algorithm="sac", noise=0.1)).any()
     for settings in (
         {"n_markets": 50},

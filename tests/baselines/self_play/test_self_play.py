@@ -69,7 +69,7 @@ OTHER_VALUES = {
     "epochs": 1,
     "gae_lambda": 0.3,
     "lstm_size": 3,
-    "timesteps_per_update": 12,
+    "timesteps_per_update": 16,
     "tau": 0.5,
     "entropy": 1,
     "n_steps": 1,
@@ -80,7 +80,7 @@ OTHER_VALUES = {
 def test_every_setting_changes_the_result(method, few_rollouts):
     env, fields = trading_env.parallel_env(**SMALL), METHODS[method].model_fields
     quick = {"layers": (4,)} | (
-        {"epochs": 2} if "epochs" in fields else {"timesteps_per_update": 20}
+        {"epochs": 2} if "epochs" in fields else {"timesteps_per_update": 8, "learning_rate": 0.05}
     )
 
     def result(**settings):
