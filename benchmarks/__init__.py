@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from benchmarks.experiments.comparison import compare
     from benchmarks.runs.opening import open_policies
     from benchmarks.scoring.deviation import DeviationTest, cross_play, deviation_test
+    from benchmarks.scoring.manipulation import price_manipulation
     from benchmarks.scoring.score import Score, exploitability, policy_distance
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "exploitability",
     "open_policies",
     "policy_distance",
+    "price_manipulation",
 ]
 
 # Loaded on first use, so that the command line can answer --help without importing torch.
@@ -31,6 +33,7 @@ _HOMES = {
     "experiments.comparison": ("compare",),
     "scoring.deviation": ("DeviationTest", "cross_play", "deviation_test"),
     "runs.opening": ("open_policies",),
+    "scoring.manipulation": ("price_manipulation",),
     "scoring.score": ("Score", "exploitability", "policy_distance"),
 }
 _former = former_names.keep(__name__, MOVED)

@@ -1,7 +1,7 @@
 """Former module names that still import. `trading_env.former_names` explains the table."""
 
 MOVED = {
-    "best_response": ["scoring.best_response"],
+    "best_response": ["scoring.best_response", "scoring.lineup"],
     "built_in": ["runs.built_in"],
     "cli": ["cli.arguments"],
     "cluster": ["workers.cluster"],
@@ -13,19 +13,23 @@ MOVED = {
     "experiment": ["experiments.experiment", "experiments.plan", "experiments.values"],
     "methods": ["runs.methods", "runs.user_code.loading"],
     "names": ["common.names"],
-    "plotting": ["reporting.plotting"],
+    "plotting": ["reporting.plotting", "reporting.policy_figures"],
     "processes": ["workers.processes"],
     "reference_games": ["studies.reference_games"],
     "report": ["reporting.report"],
     "report_figures": ["reporting.report_figures"],
-    "results": ["reporting.results"],
+    "results": [
+        "reporting.results",
+        "reporting.leaderboard",
+        "LEADERBOARD_COLUMNS=reporting.leaderboard:COLUMNS",
+    ],
     "run_figures": ["reporting.run_figures"],
     "run_folder": ["runs.folder", "runs.records", "runs.ownership", "runs.opening"],
     "run_spec": ["runs.spec"],
     "scoring": ["scoring.score"],
     "simulation": ["scoring.simulation"],
     "speed": ["studies.parts"],
-    "stand_in": ["runs.imitation", "fit_stand_in=runs.imitation:fit_imitation"],
+    "stand_in": ["fit_stand_in=runs.imitation.fit:fit_imitation"],
     "training": ["workers.training", "workers.measures"],
     "worker": ["workers.worker"],
 }

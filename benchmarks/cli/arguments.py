@@ -16,6 +16,7 @@ from benchmarks.cli.calibrate import calibrate
 from benchmarks.cli.words import ListCommand
 from benchmarks.common.display import say
 from benchmarks.runs.user_code.clashes import ours_first, require_ours
+from trading_env import SCENARIOS
 
 app = typer.Typer(
     help="Train traders in a market game, and measure how far they are from equilibrium.",
@@ -31,10 +32,15 @@ def _option(text: str, *names: str, **more: Any) -> Any:
 
 
 Out = Annotated[Path, _option("The folder to write to.", metavar="DIR")]
-Scenario = Annotated[str, _option("paper, paper-public, fast-reversion, linear or liquidation.")]
+_SCENARIOS = f"{', '.join(SCENARIOS)}, a market's FILE.toml, or a game's module:function."
+Scenario = Annotated[str, _option(_SCENARIOS)]
 Market = Annotated[
     list[str] | None,
-    _option("A market parameter, such as n_agents=3. Repeatable.", "--set", metavar="NAME=VALUE"),
+    _option(
+        "A market parameter, such as n_agents=3, or an argument of a game. Repeatable.",
+        "--set",
+        metavar="NAME=VALUE",
+    ),
 ]
 Budget = Annotated[
     str | None,
@@ -43,6 +49,8 @@ Budget = Annotated[
     ),
 ]
 Effort = Annotated[float, _option("Multiplies the work that goes into each score.")]
+_MEMORY = "Whether the deviator may recall its episode. Without, the gain may be lower."
+Memory = Annotated[bool, _option(_MEMORY)]
 Overwrite = Annotated[
     bool, _option("Do again, and replace, the runs that the command names.", "--overwrite")
 ]
@@ -79,6 +87,7 @@ def train(
     seed: int = 0,
     budget: Budget = None,
     effort: Effort = 1.0,
+    memory: Memory = True,
     resume: Annotated[
         bool, _option("Go on from the folder's last checkpoint.", "--resume")
     ] = False,
@@ -89,7 +98,7 @@ def train(
         "Put --resume in place of --overwrite" if overwrite else "Add --resume to the same command"
     )
     with _doing("cli.train", f"{how} to go on from the last checkpoint.") as do:
-        keys = {"budget": budget, "effort": effort}
+        keys = {"budget": budget, "effort": effort, "memory": memory}
         spec = do.planned(method, scenario, market or [], setting or [], seed, **keys)
         do.train(out, spec, resume, overwrite)
 
@@ -98,7 +107,7 @@ def train(
 def evaluate(
     target: Annotated[str, typer.Argument(help="A run folder, or module:policy.")],
     scenario: Annotated[
-        str | None, _option("The market for module:policy. Default: paper.")
+        str | None, _option(f"For module:policy: {_SCENARIOS} Default: paper.")
     ] = None,
     market: Market = None,
     normalize: Annotated[
@@ -109,10 +118,14 @@ def evaluate(
     ] = False,
     seed: int = 0,
     effort: Effort = 1.0,
+    memory: Memory = True,
+    baselines: Annotated[bool, _option("Also score the rules that apply.")] = True,
 ) -> None:
     """Score a finished policy, beside the baselines."""
     with _doing("cli.evaluate") as do:
-        do.evaluate(target, scenario, market or [], normalize, allow_import, seed, effort)
+        do.evaluate(
+            target, scenario, market or [], normalize, allow_import, seed, effort, memory, baselines
+        )
 
 
 @app.command(cls=ListCommand)
@@ -121,23 +134,28 @@ def compare(
     methods: Annotated[
         list[str] | None,
         _option(
-            "nash-dqn, nash-dqn-paper, fictitious-play, ppo, sac, mappo, maddpg, idle, twap, solo, "
-            "exact, cooperative, or module:function. Default: nash-dqn fictitious-play twap."
+            "nash-dqn, nash-dqn-memory, nash-dqn-paper, fictitious-play, ppo, recurrent-ppo, sac, "
+            "mappo, maddpg, reference, idle, twap, solo, exact, cooperative, or module:function. "
+            "Default: nash-dqn fictitious-play twap."
         ),
     ] = None,
-    scenarios: Annotated[list[str] | None, _option("One or more. Default: paper.")] = None,
+    scenarios: Annotated[list[str] | None, _option(f"Any of {_SCENARIOS} Default: paper.")] = None,
     seeds: Annotated[int | None, _option("How many, counted from seed 0. Default: 3.")] = None,
     market: Market = None,
     budget: Budget = None,
     effort: Annotated[
         float | None, _option("Multiplies the work in each score. Default: 1.")
     ] = None,
+    memory: Annotated[bool | None, _option(_MEMORY, "--memory/--no-memory")] = None,
     config: Annotated[
         Path | None, _option("A TOML file. Flags override it.", metavar="FILE")
     ] = None,
     jobs: Annotated[int | None, _option("Runs at once. Default: one for each usable core.")] = None,
     scheduler: Annotated[str | None, _option("Send runs to Dask.", metavar="ADDRESS")] = None,
     overwrite: Overwrite = False,
+    rescore: Annotated[
+        bool, _option("Score again the runs that an earlier scorer scored.", "--rescore")
+    ] = False,
     dry_run: Annotated[bool, _option("Check and list the runs only.", "--dry-run")] = False,
 ) -> None:
     """Run methods × scenarios × seeds, and write a report. Finished runs are not repeated."""
@@ -147,14 +165,16 @@ def compare(
         "seeds": seeds,
         "budget": budget,
     }
-    flags |= {"effort": effort, "jobs": jobs}
+    flags |= {"effort": effort, "memory": memory, "jobs": jobs}
     same = "the same command without --overwrite" if overwrite else "the same command"
     with _doing("cli.compare", f"Finished runs are kept; {same} does what is missing.") as do:
-        succeeded = do.compare(out, flags, market or [], config, scheduler, overwrite, dry_run)
+        succeeded = do.compare(
+            out, flags, market or [], config, scheduler, overwrite, rescore, dry_run
+        )
     raise typer.Exit(0 if succeeded else 1)
 
 
-app.command(cls=ListCommand)(calibrate)
+app.command()(calibrate)
 
 
 @app.command(cls=ListCommand)
@@ -164,7 +184,10 @@ def speed(
     ] = False,
     part: Annotated[
         list[str] | None,
-        _option("Run only this: envs, scaling, accuracy, cost, games or populations. Repeatable."),
+        _option(
+            "Run only this: envs, scaling, accuracy, cost, games, populations, scorer, reference, "
+            "noise, memory, reading or coverage. Repeatable."
+        ),
     ] = None,
     seeds: Annotated[int, _option("Seeds for the accuracy part.", min=1)] = 5,
 ) -> None:

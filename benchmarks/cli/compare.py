@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from benchmarks.cli import words
+from benchmarks.cli.scores import show_market
 from benchmarks.common.display import say, show_table
 from benchmarks.experiments.comparison import run_comparison
 from benchmarks.experiments.experiment import Experiment, check_tables
 from benchmarks.experiments.plan import Plan, make_plan, text_parameters
 from benchmarks.experiments.values import lower_keys
-from benchmarks.reporting.results import LEADERBOARD_COLUMNS, leaderboards
+from benchmarks.reporting.leaderboard import Standing, leaderboards, notes, tables
 from benchmarks.runs import scenarios
+from benchmarks.runs.opening import stored_policies
+from benchmarks.runs.user_code.loading import asked_for
+from nash_agents import StoredRunError
 from trading_env import is_scenario_file
 from trading_env.market.toml_file import TomlFile
 
@@ -64,6 +69,17 @@ def _described(
         raise ValueError(config.locate(error)) from None
 
 
+def _show_market(board: Sequence[Standing]) -> None:
+    """Of each method's first seed. What cannot be opened has its note in the report."""
+    rows = [standing.rows[0] for standing in board]
+    with suppress(StoredRunError, OSError):
+        env, policies = rows[0].spec.env(), {}
+        for row in rows:
+            imitated = " (imitation)" * (row.result.imitation_error is not None)
+            policies[row.spec.method_label + imitated] = stored_policies(row.folder.path)
+        show_market(env, policies, rows[0].spec.effort)
+
+
 def compare(
     out: Path,
     flags: dict[str, Any],
@@ -71,6 +87,7 @@ def compare(
     config_path: Path | None,
     scheduler: str | None,
     overwrite: bool,
+    rescore: bool,
     dry_run: bool,
 ) -> bool:
     """Return whether every run succeeded."""
@@ -83,9 +100,14 @@ def compare(
             say(f"Not run: {title}. {reason}")
         return not plan.failed
     provenance = words.provenance(config.text if config else None)
-    done = run_comparison(experiment, plan, out, provenance, scheduler, overwrite)
-    for scenario, board in leaderboards(done.rows).items():
-        show_table(scenario, LEADERBOARD_COLUMNS, [standing.cells() for standing in board])
+    done = run_comparison(experiment, plan, out, provenance, scheduler, overwrite, rescore)
+    for scenario, board in leaderboards(done.rows, done.failed).items():
+        for table in tables(board):
+            show_table(f"{scenario}: {table.title}", table.columns, table.cells)
+        for note in notes(board):
+            say(note)
+        with asked_for(plan.references):
+            _show_market(board)
     for title, reason in done.failed.items():
         say(f"Failed: {title}. {reason}", stderr=True)
     say(f"Report: {done.report.resolve()}")

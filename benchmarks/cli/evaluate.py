@@ -10,7 +10,7 @@ from typing import Any
 
 import baselines
 from benchmarks.cli import words
-from benchmarks.cli.scores import show_scores
+from benchmarks.cli.scores import show_market, show_scores
 from benchmarks.common.display import Display, say
 from benchmarks.experiments.plan import text_parameters, tidied
 from benchmarks.runs import methods, scenarios
@@ -18,7 +18,7 @@ from benchmarks.runs.folder import RunFolder
 from benchmarks.runs.opening import ImitationWarning, imitation_notice, open_policies
 from benchmarks.runs.user_code.loading import asked_for, load_object
 from benchmarks.scoring.score import check_effort, exploitability, policy_distance
-from trading_env import Policies
+from trading_env import Policies, is_bare_market
 
 _SOLUTIONS = {"exact": "exact equilibrium", "cooperative": "cooperative optimum"}
 
@@ -64,7 +64,7 @@ def _baselines(env: Any, policies: Policies, seed: int) -> tuple[dict[str, Polic
     for rule in methods.RULES:
         try:
             with warnings.catch_warnings(record=True) as caught:
-                rules[rule] = methods.as_policies(methods.find(rule)(env, 0), env, rule)
+                rules[rule] = methods.policies_in(methods.find(rule)(env, 0), env)
         except (baselines.NotApplicableError, baselines.NoEquilibriumError) as error:
             lines += [str(error)] * (rule == "exact")
             continue
@@ -83,6 +83,8 @@ def evaluate(
     allow_import: bool,
     seed: int,
     effort: float,
+    memory: bool,
+    with_baselines: bool,
 ) -> None:
     check_effort(effort)
     if ":" in target and not os.path.exists(target) and not os.path.isabs(target):
@@ -90,7 +92,8 @@ def evaluate(
     else:
         has_options = bool(market or normalize)
         name, env, policies = _stored_policy(target, scenario, has_options, allow_import)
-    rules, lines = _baselines(env, policies, seed)
+    rules, lines = _baselines(env, policies, seed) if is_bare_market(env) else ({}, [])
+    rules = rules if with_baselines else {}
     entries = {name: policies} | {
         f"{k} (baseline)" if k == name else k: v for k, v in rules.items()
     }
@@ -98,8 +101,13 @@ def evaluate(
     with Display() as display:
         for title, each in entries.items():
             progress = partial(display.task(title), "scoring")
-            scores[title] = exploitability(env, each, seed, effort=effort, progress=progress)
+            scores[title] = exploitability(
+                env, each, seed, effort=effort, memory=memory, progress=progress
+            )
             display.drop(title)
+            if rules and title == name:  # the user's own figure need not wait for the others
+                display.say(f"{name}: {scores[name]}. The baselines follow.")
     show_scores(scores)
     for line in lines:
         say(line)
+    show_market(env, {name: policies}, effort, always=True)

@@ -1,16 +1,38 @@
-"""Scores as `train` and `evaluate` print them."""
+"""Scores and costs as the commands print them."""
 
 from __future__ import annotations
 
-from benchmarks.common.display import show_table
-from benchmarks.scoring.score import Score
+from collections.abc import Mapping
+from typing import Any
 
-_COLUMNS = ("policy", "gain", "stderr", "value", "NashConv", "clipped")
+from benchmarks.common.display import say, show_table
+from benchmarks.scoring.result import SCORER, Score
+from trading_env import Policies, is_bare_market
+
+_COLUMNS = ("policy", "gain", "stderr", "without memory", "search", "value", "NashConv", "clipped")
+_SEARCHES = {"model": "through the market's formulas", "play": "by playing episodes"}
 
 
 def _cells(name: str, score: Score) -> list[str]:
-    figures = f"{score.gain:.4f}", f"{score.stderr:.4f}", f"{score.value:.3f}"
-    return [name, *figures, f"{score.nash_conv:.4f}", f"{score.clipped:.1%}"]
+    plain = "" if score.gain_without_memory is None else f"{score.gain_without_memory:.4f}"
+    gains = f"{score.gain:.4f}", f"{score.stderr:.4f}", plain
+    rest = f"{score.value:.3f}", f"{score.nash_conv:.4f}", f"{score.clipped:.1%}"
+    return [name, *gains, score.search, *rest]
+
+
+def _search(score: Score) -> str:
+    if score.scorer < SCORER:
+        return (
+            "This score is from an earlier scorer, and may be too low. `evaluate` gives a new one."
+        )
+    if score.memory:
+        return (
+            f"The deviator may recall its episode, and was searched for {_SEARCHES[score.search]}."
+        )
+    return (
+        f"The deviator has no memory, and was searched for {_SEARCHES[score.search]}. One that "
+        "remembers may gain more."
+    )
 
 
 def show_scores(scores: dict[str, Score]) -> None:
@@ -20,4 +42,30 @@ def show_scores(scores: dict[str, Score]) -> None:
     first = next(iter(scores.values()))
     if len(set(first.gains.values())) > 1 and len(first.gains) <= 20:
         rows = [[str(a), f"{g:.4f}", f"{first.values[a]:.3f}"] for a, g in first.gains.items()]
-        show_table("By trader", ("trader", "gain", "value"), rows)
+        show_table("By player", ("player", "gain", "value"), rows)
+    say(_search(first))
+    if rising := [name for name, score in scores.items() if score.still_rising]:
+        say(
+            f"Warning: the gain was still rising at the end of the search for {', '.join(rising)}, "
+            "so the true gain is higher. Raise --effort."
+        )
+
+
+def show_market(
+    env: Any, policies: Mapping[str, Policies], effort: float, always: bool = False
+) -> None:
+    """Schedules and costs, if the market has an order to execute, and any price manipulation.
+
+    With `always`, the test for manipulation gives its verdict even when that is no warning.
+    """
+    if not is_bare_market(env):
+        return
+    from benchmarks.reporting.execution import EPISODES, execution  # it imports matplotlib
+    from benchmarks.scoring.manipulation import manipulation_warning, price_manipulation
+
+    if found := execution(env, policies, episodes=max(200, round(EPISODES * min(1, effort)))):
+        found.show()
+    if warning := manipulation_warning(env):
+        say(f"Warning: {warning}")
+    elif always:
+        say(str(price_manipulation(env)))

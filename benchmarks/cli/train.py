@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.cli import words
-from benchmarks.cli.scores import show_scores
+from benchmarks.cli.scores import show_market, show_scores
 from benchmarks.common.display import Display, say
 from benchmarks.experiments.experiment import Experiment
 from benchmarks.experiments.outputs import holds_comparison
 from benchmarks.experiments.plan import make_plan, text_parameters
 from benchmarks.runs import methods
-from benchmarks.runs.folder import PICTURES, RunFolder
-from benchmarks.runs.opening import imitation_notice
+from benchmarks.runs.folder import DEVIATOR_PICTURE, PICTURES, RunFolder
+from benchmarks.runs.opening import imitation_notice, stored_policies
 from benchmarks.runs.ownership import locked
 from benchmarks.runs.spec import RunSpec
 from benchmarks.runs.user_code.loading import asked_for, text_arguments
@@ -60,7 +60,7 @@ def train(out: Path, spec: RunSpec, resume: bool, overwrite: bool) -> None:
         if not run.finished:
             with Display() as display, one_thread():
                 carry_out(run, display.task(spec.title))
-    _summarise(run, spec)
+        _summarise(run, spec)
 
 
 def _summarise(run: RunFolder, spec: RunSpec) -> None:
@@ -73,6 +73,10 @@ def _summarise(run: RunFolder, spec: RunSpec) -> None:
         say(f"Distance from the exact equilibrium: {result.distance:.1%} (relative RMS).")
     if notice := imitation_notice(run):
         say(notice)
-    if pictures := [str(run.path / name) for name in PICTURES if run.has(name)]:
+    name = spec.method_label + " (imitation)" * bool(notice)
+    show_market(spec.env(), {name: stored_policies(run.path)}, spec.effort)
+    if pictures := [
+        str(run.path / name) for name in (*PICTURES, DEVIATOR_PICTURE) if run.has(name)
+    ]:
         say(f"Pictures: {', '.join(pictures)}")
     say(f"Run folder: {run.path}")

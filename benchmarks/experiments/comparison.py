@@ -12,17 +12,17 @@ from benchmarks.common.display import Display
 from benchmarks.common.names import abridged
 from benchmarks.experiments.experiment import Experiment, check_tables
 from benchmarks.experiments.labels import told_apart
+from benchmarks.experiments.missing import begin_missing, folder_of, require_room
 from benchmarks.experiments.objects import named
 from benchmarks.experiments.outputs import REPORT_FILE, Outputs
 from benchmarks.experiments.plan import Plan, make_plan
 from benchmarks.reporting.results import Row, finished_runs, write_csv
 from benchmarks.runs.folder import LOG_FILE, RunFolder
 from benchmarks.runs.ownership import locked
-from benchmarks.runs.spec import RunSpec
 from benchmarks.runs.user_code.loading import asked_for
 from benchmarks.workers import cluster, processes
 from benchmarks.workers.cores import usable_cores
-from benchmarks.workers.processes import Job, Outcome
+from benchmarks.workers.processes import Outcome
 from nash_agents.common.storage import Folder
 
 
@@ -37,12 +37,17 @@ class Comparison:
 
 
 def compare(
-    out: Folder, *, scheduler: str | None = None, overwrite: bool = False, **experiment: Any
+    out: Folder,
+    *,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    rescore: bool = False,
+    **experiment: Any,
 ) -> Comparison:
     """`nash-trading compare` from Python. Keyword arguments are the keys of a config file.
 
     A method or a game may also be given as the function itself, even one from a notebook's cell.
-    `methods` may be a dict from names to methods.
+    `methods` may be a dict from names to methods, and `market` may hold price and impact models.
     """
     keys, objects = named(experiment)
     checked = Experiment.checked(keys)
@@ -52,40 +57,7 @@ def compare(
     provenance = {"command": f"benchmarks.compare({str(out)!r}, {listed})"}
     with asked_for([], objects):
         plan = make_plan(checked)
-        return run_comparison(checked, plan, Path(out), provenance, scheduler, overwrite)
-
-
-def _folder(out: Path, spec: RunSpec) -> RunFolder:
-    return RunFolder(out / "runs" / spec.folder_name)
-
-
-def require_room(plan: Plan, out: Path) -> None:
-    """Refuse a plan that would replace the work of other runs."""
-    advice = "pass --overwrite, which does every run that the command names again"
-    for spec in plan.runs:
-        _folder(out, spec).require_same(spec, f"name only this method and {advice}")
-
-
-def _begin(
-    plan: Plan, out: Path, provenance: dict[str, Any], overwrite: bool, display: Display
-) -> dict[Job, RunSpec]:
-    """Begin the runs that are missing."""
-    jobs = {}
-    for spec in plan.runs:
-        run, references = _folder(out, spec), tuple(spec.code)
-        with locked(run.path):
-            for line in run.begin(spec, provenance, overwrite):
-                display.say(line)
-        if not run.finished:
-            jobs[Job(str(run.path.resolve()), references, plan.objects[references])] = spec
-    display.say(f"{len(plan.runs) - len(jobs)} of {len(plan.runs)} runs are already done.")
-    done = [(_folder(out, spec), spec) for spec in plan.runs if spec.code]
-    for name in dict.fromkeys(spec.name for run, spec in done if not run.spec().code):
-        display.say(
-            f"{name} was run by a release that recorded no code. If you have edited it since, do "
-            "it again with --overwrite."
-        )
-    return jobs
+        return run_comparison(checked, plan, Path(out), provenance, scheduler, overwrite, rescore)
 
 
 def _rows(out: Path) -> tuple[list[Row], dict[str, str]]:
@@ -110,6 +82,7 @@ def run_comparison(
     provenance: dict[str, Any],
     scheduler: str | None,
     overwrite: bool,
+    rescore: bool = False,
 ) -> Comparison:
     from benchmarks.reporting.report import write_report  # matplotlib is slow to import
 
@@ -130,7 +103,7 @@ def run_comparison(
         for word, reasons in (("Skipped", plan.skipped), ("Failed", failed)):
             for title, reason in reasons.items():
                 display.say(f"{word}: {title}. {reason}")
-        jobs = _begin(plan, out, provenance, overwrite, display)
+        jobs = begin_missing(plan, out, provenance, overwrite, rescore, display.say)
         overall = display.task("all runs")
         overall("running", 0)
         at_once = experiment.jobs or usable_cores()
@@ -141,7 +114,7 @@ def run_comparison(
         )
         with closing(outcomes):  # type: ignore[type-var]
             for done, (job, error) in enumerate(outcomes, 1):
-                run, title = _folder(out, jobs[job]), jobs[job].title
+                run, title = folder_of(out, jobs[job]), jobs[job].title
                 display.drop(title)
                 overall("running", done / len(jobs))
                 if error:

@@ -33,7 +33,7 @@ def _of_scenario(row: Row) -> Identity:
 
 
 def _of_method(row: Row) -> Identity:
-    scorer = {"scorer": getattr(row.result.score, "scorer", 1)}
+    scorer = {"scorer": row.result.score.scorer}
     return _with_code(row.spec.method_identity() | scorer, _code(row, False))
 
 

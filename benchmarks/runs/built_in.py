@@ -2,21 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import baselines
 from baselines.common.policy_set import Report
-from baselines.self_play.settings import OffPolicySettings, OnPolicySettings, SACSettings
+from baselines.self_play.settings import (
+    OffPolicySettings,
+    OnPolicySettings,
+    RecurrentSettings,
+    SACSettings,
+)
 from benchmarks.runs.methods import Method
 from benchmarks.runs.models import model_class
 from nash_agents.common.validation import Settings
+from trading_env import is_bare_market
+
+
+@contextmanager
+def _unless_unsuited(env: Any) -> Iterator[None]:
+    """A game of the wrong type for a method is a reason to skip it, and no failure."""
+    try:
+        yield
+    except TypeError as error:
+        if is_bare_market(env):
+            raise
+        raise baselines.NotApplicableError(str(error)) from error
 
 
 def _learner(kind: str, **fixed: Any) -> Method:
     def make(env: Any, seed: int = 0, **settings: Any) -> Any:
-        return model_class(kind)(env, seed=seed, **fixed | settings)
+        with _unless_unsuited(env):
+            return model_class(kind)(env, seed=seed, **fixed | settings)
 
     def method(
         env: Any,
@@ -50,21 +70,30 @@ def _self_play(module: str, name: str, kind: type[Settings]) -> Method:
     ) -> Any:
         return getattr(import_module(module), name)(env, seed, budget, report, **settings)
 
-    vars(method)["check"] = lambda _, **settings: (kind.checked(settings), import_module(module))
+    def check(env: Any, **settings: Any) -> None:
+        kind.checked(settings)
+        import_module(module)
+        baselines.check_game(env)
+
+    vars(method)["check"] = check
     return method
 
 
 def _rule(name: str) -> Method:
     def method(env: Any, seed: int = 0, budget: int | None = None) -> Any:
-        return getattr(baselines, name)(env)
+        with _unless_unsuited(env):
+            return getattr(baselines, name)(env)
 
     vars(method)["check"] = method
     return method
 
 
 nash_dqn = _learner("nash-dqn")
+nash_dqn_memory = _learner("nash-dqn", memory=True)
 nash_dqn_paper = _learner("nash-dqn", preset="paper")
 fictitious_play = _learner("fictitious-play")
+reference = _learner("reference")
+recurrent_ppo = _self_play("baselines.self_play.recurrent", "recurrent_ppo", RecurrentSettings)
 ppo = _self_play("baselines.self_play.sb3", "ppo", OnPolicySettings)
 sac = _self_play("baselines.self_play.sb3", "sac", SACSettings)
 mappo = _self_play("baselines.self_play.torchrl", "mappo", OnPolicySettings)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -123,9 +122,3 @@ class RunFolder:
         """Remove the run's own files, the result first, and nothing else."""
         for name in reversed(RUN_FILES):
             (self.path / name).unlink(missing_ok=True)
-
-
-def __getattr__(name: str) -> Any:  # until the report imports it from its new home
-    if name == "open_policies":
-        return import_module("benchmarks.runs.opening").open_policies
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,27 +8,19 @@ from collections.abc import Callable, Mapping
 from importlib import import_module, metadata
 from typing import Any
 
-import numpy as np
-
 from baselines import NoEquilibriumError, NotApplicableError
 from benchmarks.runs.user_code.loading import MethodError, describe, load_object
-from benchmarks.scoring.simulation import Draws, lineup, returns
+from benchmarks.scoring.trial import try_policies
 from nash_agents.common.validation import suggest
-from trading_env import Policies
+from trading_env import Policies, has_memory
 from trading_env.names import unknown_name
 
 ENTRY_POINT_GROUP = "nash_trading.methods"
 DEFAULT_BUDGET = 100_000  # for a method whose `budget` has no default, when the user gives none
 RULES = ("idle", "twap", "solo", "exact", "cooperative")
 MODEL_BASED = ("reference",)  # they use the market's formulas, and are not ranked with learners
-RESUMABLE = ("nash-dqn", "nash-dqn-paper", "fictitious-play")
-BUILT_IN = {
-    name: f"benchmarks.runs.built_in:{name.replace('-', '_')}"
-    for name in (
-        *("nash-dqn", "nash-dqn-paper", "fictitious-play", "ppo", "sac", "mappo", "maddpg"),
-        *RULES,
-    )
-}
+RESUMABLE = ("nash-dqn", "nash-dqn-memory", "nash-dqn-paper", "fictitious-play", "reference")
+BUILT_IN = (*RESUMABLE, "ppo", "recurrent-ppo", "sac", "mappo", "maddpg", *RULES)
 _OFFERED = ("report", "resume")
 
 Method = Callable[..., Any]
@@ -36,14 +28,14 @@ Method = Callable[..., Any]
 `policy(agent)`, in the units of `env`. See docs/plugging-in.md for the optional parts."""
 
 
-def _named() -> dict[str, str]:
-    installed = metadata.entry_points(group=ENTRY_POINT_GROUP)
-    return {point.name: f"{point.module}:{point.attr}" for point in installed} | BUILT_IN
+def _installed() -> dict[str, str]:
+    points = metadata.entry_points(group=ENTRY_POINT_GROUP)
+    return {point.name: f"{point.module}:{point.attr}" for point in points}
 
 
 def canonical(name: str) -> str:
     """`name` as it is registered, whatever its letter case. `module:function` stays as it is."""
-    name, known = name.strip(), _named()
+    name, known = name.strip(), list(dict.fromkeys([*BUILT_IN, *_installed()]))
     if ":" in name or name in known:
         return name
     alike = [each for each in known if each.lower() == name.lower()]
@@ -58,7 +50,7 @@ def reference(name: str) -> str | None:
     """The `module:function` of a method that is not built in."""
     if name in BUILT_IN:
         return None
-    return name if ":" in name else _named().get(name, name)
+    return name if ":" in name else _installed().get(name, name)
 
 
 def find(name: str) -> Method:
@@ -125,14 +117,19 @@ def call(
         raise MethodError(f"The method {name} failed. {describe(error)}") from error
 
 
+def policies_in(result: Any, env: Any) -> Policies:
+    """`result` itself, unless it is a model with a method `policy(agent)`."""
+    is_policy = callable(result) or has_memory(result)
+    if not is_policy and inspect.ismethod(getattr(result, "policy", None)):
+        return {agent: result.policy(agent) for agent in env.possible_agents}
+    return result
+
+
 def as_policies(result: Any, env: Any, source: str) -> Policies:
     """The policies in what `source` gave, tried out on a few episodes."""
     try:
-        policies = result
-        if not callable(result) and inspect.ismethod(getattr(result, "policy", None)):
-            policies = {agent: result.policy(agent) for agent in env.possible_agents}
-        draws = Draws.sample(env.parameters, 3, np.random.default_rng(0))
-        returns(env.parameters, lineup(env, policies), draws)
+        policies = policies_in(result, env)
+        try_policies(env, policies)
     except Exception as error:
         raise MethodError(f"{source} did not give a usable policy. {describe(error)}") from error
     return policies

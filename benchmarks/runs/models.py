@@ -12,6 +12,8 @@ _HOMES = {
     "nash-dqn": "nash_agents:NashDQN",
     "fictitious-play": "baselines:FictitiousPlay",
     "policy-set": "baselines.common.policy_set:PolicySet",
+    "reference": "baselines.reference.solver:ReferenceSolver",
+    "imitation": "benchmarks.runs.imitation.model:Imitations",
 }
 KINDS = tuple(_HOMES)
 

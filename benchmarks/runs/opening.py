@@ -21,8 +21,8 @@ def stored_policies(folder: Folder) -> Policies:
     """A run's policies, or their imitation. For a game, this needs no code of the user's."""
     run = RunFolder(folder)
     if run.has(RUN_FILE) and (spec := run.spec()).method in methods.RULES:
-        env = spec.env()
-        return methods.as_policies(methods.find(spec.method)(env, 0), env, spec.method)
+        env = spec.env() if spec.is_game else scenarios.opened(spec.scenario, spec.market)
+        return methods.policies_in(methods.find(spec.method)(env, 0), env)
     with storage.reading(run.path / MODEL_FILE):
         return models.load_model(folder).policies()
 

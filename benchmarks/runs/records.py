@@ -44,6 +44,7 @@ class Result(Measured):
         loss: the Nash-Bellman loss on fresh play, for Nash-DQN.
         imitation_error: set if the stored network only imitates the policy that was scored.
         pretrained_timesteps: those that the method's model had had before this run.
+        replaces: the result that an earlier scorer gave, if the run has been scored again.
     """
 
     score: Score
@@ -54,6 +55,7 @@ class Result(Measured):
         None, validation_alias=AliasChoices("imitation_error", "stand_in_error")
     )
     pretrained_timesteps: int = 0
+    replaces: dict[str, Any] | None = None
 
     @property
     def stand_in_error(self) -> float | None:

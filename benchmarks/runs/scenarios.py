@@ -9,8 +9,8 @@ from typing import Any
 
 from benchmarks.runs.user_code import loading
 from benchmarks.runs.user_code.loading import MethodError, describe
+from benchmarks.scoring.arena import check_env
 from nash_agents.common.storage import StoredRunError
-from nash_agents.games.game import Game
 from trading_env import TradingEnv, is_scenario_file, market_parameters, own_models, stored_env
 from trading_env.market.models.unresolved import UnresolvedModel
 from trading_env.market.parameters import MODELS
@@ -107,7 +107,7 @@ def _game(reference: str, arguments: Mapping[str, Any]) -> Any:
     except (Exception, SystemExit) as error:
         raise MethodError(f"The game {reference} could not be made. {describe(error)}") from error
     try:
-        Game.of(env)
+        check_env(env)
     except TypeError as error:
-        raise ValueError(f"The scenario {reference} cannot be played. {error}") from None
+        raise ValueError(f"The scenario {reference} cannot be scored. {error}") from None
     return env

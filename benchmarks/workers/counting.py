@@ -50,5 +50,7 @@ def counts_itself(env: Any) -> bool:
 
 
 def counted(env: Any) -> Any:
-    batchable = isinstance(make_sampler(env, Game.of(env)), BatchedSampler)
+    batchable = hasattr(type(env), "batched") and isinstance(
+        make_sampler(env, Game.of(env)), BatchedSampler
+    )
     return (CountedBatchableGame if batchable else CountedGame)(env)

@@ -53,8 +53,10 @@ class Monitor:
         self._saved = time.perf_counter()
         self.stopwatch = Stopwatch(progress.seconds)
 
-    @property
-    def timesteps(self) -> int:
+    def timesteps(self, model: Any) -> int:
+        """A solver that simulates the market's formulas steps no env, and keeps its own count."""
+        if self._spec.method in methods.MODEL_BASED:
+            return model.num_timesteps
         return self._uncounted + self._count()
 
     def __call__(self, current: Callable[[], Any], share: float) -> None:
@@ -69,11 +71,13 @@ class Monitor:
                 self.checkpoint(current(), seconds)
 
     def _add_point(self, current: Callable[[], Any], seconds: float) -> None:
-        spec, timesteps = self._spec, self.timesteps
-        env = spec.env()
-        policies = methods.as_policies(current(), env, f"The method {spec.method}")
-        gain = exploitability(env, policies, spec.seed, effort=spec.effort * CURVE_EFFORT).gain
-        self._uncounted -= self.timesteps - timesteps  # a score by play steps real markets
+        spec, model = self._spec, current()
+        timesteps, counted, env = self.timesteps(model), self._count(), spec.env()
+        self._show("scoring a point of the curve", None)
+        policies = methods.as_policies(model, env, f"The method {spec.method}")
+        effort = spec.effort * CURVE_EFFORT
+        gain = exploitability(env, policies, spec.seed, effort=effort, memory=spec.memory).gain
+        self._uncounted -= self._count() - counted  # a score by play steps real markets
         self.curve.append(CurvePoint(timesteps=timesteps, seconds=seconds, gain=gain))
 
     def checkpoint(self, model: Any, seconds: float, failed: bool = False) -> None:

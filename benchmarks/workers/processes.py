@@ -32,12 +32,14 @@ class Job:
     Attributes:
         references: the `module:name` of each piece of the user's code that it may import.
         objects: those of them that cannot be imported, pickled.
+        rescore: the run is finished, and is only to be scored again.
         shipped: the user's files are copies, which nobody can have edited.
     """
 
     folder: str
     references: Sequence[str] = ()
     objects: str = ""
+    rescore: bool = False
     shipped: bool = False
     fork: bool = sys.platform == "linux"  # macOS's system libraries do not survive a fork
 

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from typing import Any
 
 from benchmarks.common.display import Show
 from benchmarks.reporting import run_figures
 from benchmarks.runs import methods, models
 from benchmarks.runs.folder import RunFolder
-from benchmarks.runs.imitation import fit_imitation
+from benchmarks.runs.imitation.fit import fit_imitation
+from benchmarks.runs.opening import stored_policies
 from benchmarks.runs.records import CurvePoint, Result
 from benchmarks.runs.spec import RunSpec
+from benchmarks.scoring.result import Score
 from benchmarks.scoring.score import exploitability, policy_distance
 from benchmarks.workers import counting
 from benchmarks.workers.measures import bellman_loss, distance_from_exact, learning_history
 from benchmarks.workers.monitor import Monitor
 from nash_agents.common import storage
-from trading_env import Policies, count_timesteps
+from trading_env import Policies, count_timesteps, is_bare_market
 
 
 def carry_out(run: RunFolder, show: Show) -> Result:
@@ -36,9 +40,7 @@ def carry_out(run: RunFolder, show: Show) -> Result:
         show("storing an imitation", None)
         imitation_error = _store_imitation(run, env, policies, spec.effort)
 
-    score = exploitability(
-        env, policies, spec.seed, effort=spec.effort, progress=lambda share: show("scoring", share)
-    )
+    score = _score(spec, env, policies, show)
     result = Result(
         score=score,
         timesteps=timesteps,
@@ -50,9 +52,27 @@ def carry_out(run: RunFolder, show: Show) -> Result:
         pretrained_timesteps=pretrained,
     )
     show("drawing", None)
-    run_figures.draw(run.path, env, spec.method_label, policies, learning_history(trained))
+    run_figures.draw(run.path, env, spec.method_label, policies, learning_history(trained), score)
     run.write_result(result)
     return result
+
+
+def rescore(run: RunFolder, show: Show) -> Result:
+    """Score a finished run's stored policies with the present scorer. Nothing is trained."""
+    spec, earlier = run.spec(), run.result()
+    env, policies = spec.env(), stored_policies(run.path)
+    score = _score(spec, env, policies, show)
+    point = CurvePoint(timesteps=earlier.timesteps, seconds=earlier.seconds, gain=score.gain)
+    changes = {"score": score, "curve": [point], "distance": distance_from_exact(env, policies)}
+    run.write_result(result := earlier.model_copy(update=changes | {"replaces": earlier.stored()}))
+    return result
+
+
+def _score(spec: RunSpec, env: Any, policies: Policies, show: Show) -> Score:
+    progress = partial(show, "scoring")
+    return exploitability(
+        env, policies, spec.seed, effort=spec.effort, memory=spec.memory, progress=progress
+    )
 
 
 def _train(run: RunFolder, spec: RunSpec, show: Show) -> tuple[Any, Monitor, float, int]:
@@ -73,7 +93,7 @@ def _train(run: RunFolder, spec: RunSpec, show: Show) -> tuple[Any, Monitor, flo
             if models.is_storable(last_good := getattr(error.__cause__, "model", None)):
                 monitor.checkpoint(last_good, monitor.stopwatch.seconds, failed=True)
             raise
-        return trained, monitor, monitor.stopwatch.seconds, monitor.timesteps
+        return trained, monitor, monitor.stopwatch.seconds, monitor.timesteps(trained)
 
 
 def _require_same_units(run: RunFolder, env: Any) -> None:
@@ -90,4 +110,5 @@ def _require_same_units(run: RunFolder, env: Any) -> None:
 def _store_imitation(run: RunFolder, env: Any, policies: Policies, effort: float) -> float:
     imitation = fit_imitation(env, policies, effort)
     imitation.save(run.path)
-    return policy_distance(env, imitation.policies(), policies)
+    episodes = 2000 if is_bare_market(env) else math.ceil(200 * min(1, 10 * effort))
+    return policy_distance(env, imitation.policies(), policies, episodes=episodes)

@@ -24,7 +24,7 @@ from benchmarks.runs.ownership import locked
 from benchmarks.runs.user_code import loading
 from benchmarks.runs.user_code.fingerprint import fingerprint
 from benchmarks.workers.processes import Job, tell
-from benchmarks.workers.training import carry_out
+from benchmarks.workers.training import carry_out, rescore
 
 _EXIT_SECONDS = 10  # for a method's threads and exit handlers, once the run is over
 
@@ -71,7 +71,7 @@ def work(job: Job) -> int:
         with locked(run.path), loading.asked_for(job.references, loading.unpack(job.objects)):
             if not job.shipped:
                 _require_unchanged(run)
-            carry_out(run, show)
+            (rescore if job.rescore else carry_out)(run, show)
     except (Exception, SystemExit) as error:
         traceback.print_exc()
         known = isinstance(error, loading.MethodError)

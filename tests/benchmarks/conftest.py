@@ -48,12 +48,12 @@ def in_process(monkeypatch, no_pictures):
     """A comparison's runs are carried out in this process."""
     from benchmarks.runs.folder import RunFolder
     from benchmarks.runs.methods import MethodError
-    from benchmarks.workers.training import carry_out
+    from benchmarks.workers.training import carry_out, rescore
 
     def run_locally(jobs, *_):
         for job in jobs:
             try:
-                carry_out(RunFolder(job.folder), lambda *_: None)
+                (rescore if job.rescore else carry_out)(RunFolder(job.folder), lambda *_: None)
             except MethodError as error:
                 yield job, str(error)
             else:

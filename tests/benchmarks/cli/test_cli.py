@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import json
 import subprocess
 import sys
@@ -13,11 +14,10 @@ from hypothesis import strategies as st
 import benchmarks
 from baselines import FictitiousPlay
 from benchmarks.common import names
-from benchmarks.reporting.results import Estimate
 from benchmarks.runs import methods
 from nash_agents import NashDQN
 
-QUICK = ("--effort", 0.01, "--budget", 600)
+QUICK = ("--effort", 0.004, "--budget", 600)
 PLUGINS = """
 import copy, os
 import numpy as np
@@ -95,11 +95,13 @@ def test_train_then_load_and_evaluate(invoke, request, method, kind, setting):
         "policy.png",
         "episodes.png",
         "learning.png",
+        "deviator.png",
     }
-    code, output = invoke("evaluate", "run", "--effort", 0.01)
+    code, output = invoke("evaluate", "run", "--effort", 0.002)
     assert code == 0 and all(
         word in output for word in (*methods.RULES, "Distance from the cooperative")
     )
+    assert "without memory" in output and "manipulation" in output
 
     request.getfixturevalue("no_pictures")
     before = Path("run/model.safetensors").read_bytes()
@@ -166,8 +168,8 @@ def test_compare_writes_the_report_and_repeats_nothing(invoke, in_process, reque
     assert [int(row["timesteps"]) for row in rows] == pytest.approx([600, 600, 0], rel=0.1)
     page = Page("out/report.html")
     sources = [attrs.get("src") or attrs.get("href") for _, attrs in page.tags]
-    assert [source[:10] for source in sources if source] == ["data:image"] * 3
-    assert len(list(Path("out/figures").glob("*.png"))) == 3
+    assert [source[:10] for source in sources if source] == ["data:image"] * 4
+    assert len(list(Path("out/figures").glob("*.png"))) == 4
     assert "nash-trading compare --seeds 1" in page.text and "Cross-play" in page.text
     assert "±" not in page.text
 
@@ -196,14 +198,18 @@ def test_third_party_methods_and_their_failures(invoke):
     (row,) = results("out")
     assert (row["method"], row["timesteps"]) == ("plugins:mine", "600")
     assert "chatter" in Path("out", row["folder"], "log.txt").read_text()
-    assert invoke("evaluate", "plugins:lean", "--set", "n_agents=2", "--effort", 0.01)[0] == 0
+    assert (
+        invoke("evaluate", "plugins:lean", "--set", "n_agents=2", *QUICK[:2], "--no-baselines")[0]
+        == 0
+    )
 
 
 def test_a_black_box_is_stored_as_a_close_imitation_that_opens_without_its_code(
     invoke, no_pictures
 ):
     Path("vanishing.py").write_text(PLUGINS)
-    assert invoke("train", "--method", "vanishing:mine", "--effort", 0.2, "--out", "run")[0] == 0
+    command = "train", "--method", "vanishing:mine", "--effort", 0.1, "--no-memory", "--out", "run"
+    assert invoke(*command)[0] == 0
     del sys.modules["vanishing"]
     Path("vanishing.py").write_text("raise SystemExit('imported')")
     with pytest.warns(UserWarning, match="imitation"):
@@ -231,7 +237,7 @@ def test_a_sweep_under_a_name_that_must_stay_text(invoke, in_process):
     quoted = json.dumps(name)
     Path("swept.py").write_text(PLUGINS)
     Path("c.toml").write_text(
-        f"title = {quoted}\nmethods = [{quoted}]\nseeds = 1\n"
+        f"title = {quoted}\nmethods = [{quoted}]\nseeds = 1\nmemory = false\n"
         f"[settings.{quoted}]\nmethod = 'swept:mine'\n[sweep.{quoted}]\nslope = [0.0, 0.2]\n"
     )
     code, output = invoke("compare", "--config", "c.toml", *QUICK, "--out", "out")
@@ -253,6 +259,25 @@ def test_any_name_gives_its_own_safe_file_name(first, second):
     assert not names.spreadsheet_text(first).startswith(("=", "+", "-", "@", "\t", "\r"))
 
 
-def test_intervals_over_seeds():
-    assert f"{Estimate.of([1, 2, 3]):.2f}" == "2.00 ± 2.48"  # t(2) = 4.303, over √3
-    assert f"{Estimate.of([2]):.2f}" == "2.00"
+def test_evaluate_warns_of_manipulation_and_of_a_search_cut_short(invoke, write, monkeypatch):
+    def cut_short(*given, **options):
+        return dataclasses.replace(benchmarks.exploitability(*given, **options), still_rising=True)
+
+    monkeypatch.setattr("benchmarks.cli.evaluate.exploitability", cut_short)
+    write("plugins.py", PLUGINS)
+    market = "--set", "n_agents=1", "transaction_cost=0", "initial_inventory_mean=10"
+    code, output = invoke("evaluate", *market, "plugins:lean", "--effort", 0.002, "--no-baselines")
+    assert code == 0 and "artefact of max_rate" in output and "still rising" in output
+    assert "TWAP" in output  # the cost of executing the order
+
+
+def test_evaluate_measures_from_the_equilibrium_with_hidden_inventories(invoke, write):
+    write(
+        "mine.py",
+        "import baselines, trading_env\n"
+        "env = trading_env.parallel_env('noisy-linear', n_steps=3)\n"
+        "exact = baselines.exact_equilibrium(env)\n",
+    )
+    market = "--scenario", "Noisy-Linear", "--set", "n_steps=3"
+    code, output = invoke("evaluate", *market, "mine:exact", "--effort", 0.002, "--no-baselines")
+    assert code == 0 and "Distance from the exact equilibrium: 0.0%" in output

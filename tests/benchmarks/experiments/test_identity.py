@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import benchmarks
+from benchmarks.scoring.result import SCORER
 from nash_agents import NashDQN
 
 FORMAT_1 = Path(__file__).parents[1] / "stored_runs" / "format-1"
@@ -87,7 +88,7 @@ def test_a_diverged_run_gets_no_second_budget(compare, marked):
     assert NashDQN.load(run).num_timesteps == spent <= 660
 
 
-def test_a_format_1_comparison_is_extended_and_its_runs_stay_as_they_are(compare):
+def test_a_format_1_comparison_is_extended_and_scored_again_only_when_asked(compare):
     old = Path("out/runs/ppo_paper_seed0")
     shutil.copytree(FORMAT_1 / "ppo", old)
     files = {path: path.read_bytes() for path in old.iterdir()}
@@ -98,6 +99,12 @@ def test_a_format_1_comparison_is_extended_and_its_runs_stay_as_they_are(compare
         "twap on paper, seed 0",
     ]
     assert {path: path.read_bytes() for path in files} == files
+    assert [row.result.score.scorer for row in done.rows] == [1, SCORER]
+
+    earlier, rescored = done.rows[0].result, compare(methods="ppo", rescore=True, **keys).rows[0]
+    assert (rescored.result.score.scorer, rescored.result.seconds) == (SCORER, earlier.seconds)
+    assert rescored.result.score.value == pytest.approx(earlier.score.value, rel=0.15)
+    assert rescored.result.replaces["score"]["gain"] == earlier.score.gain
 
 
 def test_the_former_name_of_imitation_error_still_works(compare, write):

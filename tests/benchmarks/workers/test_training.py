@@ -1,6 +1,7 @@
 import pytest
 
 import trading_env
+from baselines.reference.solver import ReferenceSolver
 from nash_agents import NashDQN
 
 
@@ -28,3 +29,23 @@ def test_the_curve_has_a_point_at_each_halving_and_its_scores_cost_no_timesteps(
 
     (row,) = compare(methods=method, curve_points=2).rows
     assert [point.timesteps for point in row.result.curve] == [6, 12, 24]
+
+
+def test_the_reference_solver_resumes_and_counts_what_it_simulates(compare, monkeypatch):
+    keys = {"methods": "reference", "budget": 25_000, "memory": False}
+    (whole,) = compare(**keys).rows
+    save = ReferenceSolver.save
+
+    def save_and_stop(model, folder):
+        save(model, folder)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setenv("NASH_TRADING_CHECKPOINT_SECONDS", "0")
+        patch.setattr(ReferenceSolver, "save", save_and_stop)
+        compare(**keys, overwrite=True)
+    assert 0 < ReferenceSolver.load(whole.folder.path).progress < 1
+    monkeypatch.setattr(ReferenceSolver, "_survey", None)  # it must not start again
+    (resumed,) = compare(**keys).rows
+    assert resumed.result.score == whole.result.score and resumed.result.pretrained_timesteps == 0
+    assert resumed.result.timesteps == whole.result.timesteps == pytest.approx(25_000, rel=0.1)

@@ -1,0 +1,113 @@
+"""Fitting imitations: of the same kind as the policies, with memory and noise if they have them."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.runs.imitation.layout import layout_of
+from benchmarks.runs.imitation.model import Imitation, Imitations, Traits
+from benchmarks.scoring.action_scale import Noisy
+from benchmarks.scoring.arena import Arena, Table
+from benchmarks.scoring.deviator import learning_rate, own_part
+from benchmarks.scoring.lineup import Player, alike
+from nash_agents.common.history import Whitening, recent_steps
+from nash_agents.common.runtime import one_thread
+from nash_agents.common.soap import Soap
+from nash_agents.common.validation import plain
+from nash_agents.games.paired import Episodes
+from trading_env import AnyPolicy, Policies, has_memory
+from trading_env.market.dynamics import TIME
+
+_UPDATES, _BATCH, _SAMPLES, _MOST_EPISODES = 2000, 512, 50_000, 4000
+_NOISE = 0.3  # of the actions' size
+
+
+def fit_imitation(env: Any, policies: Policies, effort: float) -> Imitations:
+    """Imitate each distinct policy on the states that it visits, and on states around them."""
+    arena, rng, share = Arena(env), np.random.default_rng(0), min(1, effort)
+    table = arena.table(policies)
+    groups, members = alike(arena.players, table), []
+    with one_thread(), torch.enable_grad():
+        played = _play_with_noise(arena, table, groups, share)
+        for group in groups:
+            player, policy = arena.players[group[0]], table[group[0]]
+            seen, _, _, present = Episodes.joined([own_part(played, player, i) for i in group])
+            if arena.market and not has_memory(policy):
+                seen, present = _widened(arena.market.units.scale, player, policy, seen, rng)
+            layout = layout_of(env.observation_space(player.name))
+            updates = math.ceil(_UPDATES * share)
+            members.append(_fit(player, policy, layout, seen, present, updates, rng))
+    return Imitations([plain([arena.players[i].name for i in g]) for g in groups], members)
+
+
+def _play_with_noise(arena: Arena, table: Table, groups: list[list[int]], share: float) -> Episodes:
+    """An imitation strays from the policy's own path, so it has to see what lies beside it."""
+    trial, sizes = arena.play(table, 0, 8), {}
+    for group in groups:
+        own = own_part(trial, arena.players[group[0]], group[0])
+        sizes[group[0]] = _NOISE * np.sqrt(np.mean(own.actions**2, (0, 1)))
+
+    def noisy(rows: slice) -> Table:
+        lineup = list(table)
+        for group in groups:
+            first = group[0]
+            shared = Noisy(arena.players[first], table[first], sizes[first], (first, rows.start))
+            for index in group:
+                lineup[index] = shared
+        return lineup
+
+    samples = _SAMPLES * min(1, 10 * share) / (len(table) * arena.steps)
+    return arena.play(noisy, 1, int(np.clip(samples, 16, _MOST_EPISODES)))
+
+
+def _widened(
+    scale: np.ndarray, player: Player, policy: AnyPolicy, seen: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Heatmaps and cross-play ask about states of the market that self-play never reaches."""
+    shifts = scale * rng.standard_normal(seen.shape) * 2 * rng.random((*seen.shape[:2], 1))
+    shifts[..., TIME] = 0
+    with suppress(Exception):  # a policy need not accept observations that it never gets
+        player.replay(policy, seen + shifts)
+        seen = np.concatenate([seen, seen + shifts], axis=1)
+    return seen, np.ones(seen.shape[:2], bool)
+
+
+def _fit(
+    player: Player,
+    policy: AnyPolicy,
+    layout: dict[str, Any],
+    seen: np.ndarray,
+    present: np.ndarray,
+    updates: int,
+    rng: np.random.Generator,
+) -> Imitation:
+    """`seen` is `[steps, rows, features]`."""
+    done, memory = player.replay(policy, seen), has_memory(policy)
+    random = not np.allclose(done, player.replay(policy, seen), atol=1e-5 * abs(done).max())
+    present = present if present.any() else ~present
+    center, spread = done[present].mean(0), done[present].std(0)
+    recent = recent_steps(len(seen), player.observation_size, player.action_size) * memory
+    imitation = Imitation.of(
+        Traits(memory, random, list(player.action_shape), layout),
+        Whitening.fit(seen.astype(np.float64), done * random, recent, present, by_step=memory),
+        np.array([center, spread, player.low, player.high]),
+    )
+    network, optimizer = imitation.network, Soap([imitation.network])
+    inputs = network.episode_inputs(torch.tensor(seen), torch.tensor(imitation.recalled(done)))
+    targets = torch.tensor((done - center) / np.where(spread > 0, spread, 1)).float()
+    weights = torch.tensor(present[..., None])
+    for update in range(updates):
+        rows = rng.integers(inputs.shape[1], size=max(8, _BATCH // len(inputs)))
+        means, noises = network.over_episodes(inputs[:, rows]).tensor_split([len(center)], -1)
+        errors = means - targets[:, rows]
+        losses = errors.square()
+        if random:  # a normal's standard deviation is √(π/2) times its mean absolute error
+            losses = losses + (noises - math.sqrt(math.pi / 2) * errors.detach().abs()).square()
+        (weights[:, rows] * losses).mean().backward()
+        optimizer.step(learning_rate(update, updates))
+    return imitation
