@@ -41,6 +41,10 @@ def calibrate(
         list[str] | None,
         _text("A market parameter, such as n_agents=3. Repeatable.", "NAME=VALUE", "--set"),
     ] = None,
+    quotes: Annotated[
+        list[Path] | None,
+        _text("A file of quotes, if its header does not show that it is. Repeatable.", "FILE"),
+    ] = None,
     symbol: Annotated[str | None, _text("The one symbol to keep.", "NAME")] = None,
     buy: Annotated[str | None, _text("The side of a trade begun by the buyer.", "VALUE")] = None,
     date_order: Annotated[str | None, _text("Of dates like 01/02/2024.", "dmy|mdy|ymd")] = None,
@@ -59,6 +63,7 @@ def calibrate(
     options: dict[str, Any] = {name: text and text.lower() for name, text in choices.items()}
     try:
         options |= {"symbol": symbol, "buy": buy, "columns": _pairs(column or [], "price=px")}
+        options["quotes"] = _expanded(quotes or [])
         given = {name: _value(text) for name, text in _pairs(market or [], "n_agents=3").items()}
         _run(_expanded(files), out, bar, gap, given, options, seed, overwrite)
     except KeyboardInterrupt:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,8 +15,10 @@ from trading_env.calibration.fitting.held_out import hold_out
 from trading_env.calibration.fitting.regression import predict
 from trading_env.calibration.records import (
     CalibrationError,
+    Paths,
     ReadOptions,
     Tape,
+    as_paths,
     moment,
     parse_duration,
     spell_duration,
@@ -26,7 +26,6 @@ from trading_env.calibration.records import (
 from trading_env.calibration.result import Calibration
 from trading_env.market.parameters import MarketParameters
 
-Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 FEWEST_BARS = 50  # with order flow, and with a change of price
 
 
@@ -34,10 +33,10 @@ def read_trades(paths: Paths, **options: Any) -> Tape:
     """Read files of trades or klines, and any of quotes. `options` are those of `ReadOptions`."""
     from trading_env.calibration.reading.tape import read_tape  # needs the extra `data`
 
-    files = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    files = as_paths(paths)
     if not files:
         raise CalibrationError("There are no files to read.")
-    return read_tape([Path(file) for file in files], ReadOptions(**options))
+    return read_tape(files, ReadOptions(**options))
 
 
 def calibrate(

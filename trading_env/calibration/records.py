@@ -5,16 +5,19 @@ Times are whole microseconds: since 1970, or since a midnight if the file has no
 
 from __future__ import annotations
 
+import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 
 from trading_env.names import unknown_name
 
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
 ROLES = ("time", "date", "price", "size", "side", "symbol", "id", "bid", "ask", "buy_volume")
@@ -44,6 +47,7 @@ class ReadOptions:
 
     Attributes:
         columns: a column's name, or its number from 1, for any of `ROLES`; "none" ignores a role.
+        quotes: files of quotes, where their columns' names do not show that they are.
         symbol: the one instrument to keep.
         buy: the value in the side column that marks a trade begun by the buyer.
         date_order: "dmy", "mdy" or "ymd".
@@ -52,6 +56,7 @@ class ReadOptions:
     """
 
     columns: Mapping[str, str | int] = field(default_factory=dict)
+    quotes: Paths = ()
     symbol: str | None = None
     buy: str | None = None
     date_order: str | None = None
@@ -164,6 +169,10 @@ class Tape:
             lines.append(plain(account.path))
             lines += [f"  {subject:<12} {plain(text)}" for subject, text in account.lines()]
         return "\n".join([*lines, f"Read {self.summary()}"])
+
+
+def as_paths(paths: Paths) -> list[Path]:
+    return [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
 
 
 def plain(text: str) -> str:

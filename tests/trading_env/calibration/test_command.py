@@ -1,4 +1,8 @@
 import json
+import re
+import runpy
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -29,3 +33,9 @@ def test_calibrate_says_what_it_read_and_writes_a_market(invoke, tmp_path):
 def test_a_mistake_is_one_line_and_writes_nothing(invoke, tmp_path, words, said):
     code, output = invoke("calibrate", "missing.csv", "--out", "m", *words)
     assert code == 1 and said in output and not (tmp_path / "m").exists()
+
+
+def test_the_example_ends_with_a_cost_beside_twaps(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["own_trades", "100"])
+    runpy.run_path(str(Path(__file__).parents[3] / "examples" / "own_trades.py"))
+    assert re.search(r"TWAP, as all trade\W+[\d,.]+ ± ", capsys.readouterr().out)

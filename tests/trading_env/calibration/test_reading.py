@@ -228,6 +228,30 @@ def test_quotes_that_do_not_belong_are_refused(save, change, reason):
         read_trades([save(CLEAN), save(QUOTES.with_columns(change), "quotes.csv")])
 
 
+def test_column_numbers_apply_to_the_kind_of_file_they_are_meant_for(save):
+    trades = save(TRADES.select("time", "size", "price", "side").write_csv(include_header=False))
+    bare = save(QUOTES.select("time", "ask", "bid").write_csv(include_header=False), "bare.csv")
+    columns = {"time": 1, "size": 2, "price": 3}
+    for tape in (
+        read_trades([trades, save(QUOTES, "quotes.csv")], columns=columns),
+        read_trades(trades, quotes=bare, columns=columns | {"ask": 2, "bid": 3}),
+    ):
+        assert_same(tape)
+        assert tape.quotes.half_spread == pytest.approx(0.03, abs=1e-4)
+
+
+@pytest.mark.parametrize("form", ["%H%M%S", "%H%M%S%3f"])
+def test_a_clock_without_colons_is_no_count_of_seconds(save, form):
+    moments = TRADES.with_columns(time=MIDNIGHT + 7 * 3_600_000 + 37_000 * pl.int_range(60))
+    tape = read_trades(save(moments.with_columns(WHEN.dt.to_string(form).cast(int))))
+    assert (tape.trades.time == 1000 * (moments["time"].to_numpy() - MIDNIGHT)).all()
+
+
+def test_two_assets_without_a_symbol_column_are_pointed_out(save):
+    mixed = TRADES.with_columns(pl.col("price") * (1 + (pl.int_range(60) // 3) % 2))
+    assert "several assets" in read_trades(save(mixed)).warnings[0]
+
+
 def test_lobster(save):
     messages = TRADES.select(
         (pl.col("time") - MIDNIGHT) / 1000,

@@ -22,7 +22,7 @@ _USUAL = {
     "wasbuyermaker makerside side tradeside buysell bs tradesign sign direction tradedirection "
     "isbuy",
     "symbol": "symbol ticker instrument pair productid instrumentname instid sym symroot ric isin "
-    "security asset instrumentid",
+    "security stock product contract asset instrumentid securityid",
     "id": "tradeid aggtradeid trdmatchid execid tid id",
     "bid": "bid bidprice bestbid bestbidprice bidpx bidpx00 bidprice1 bid1 bids0price "
     "bidpricebidsize",

@@ -50,12 +50,13 @@ _BINANCE_TRADES = Layout(
 _BINANCE_AGGREGATED = Layout(
     "Binance aggTrades", {"id": 0, "price": 1, "size": 2, "time": 5, "side": 6}, _MAKER
 )
-_THREE_COLUMNS = Layout(
+THREE_COLUMNS = Layout(
     "three columns without a header",
     {"time": 0, "price": 1, "size": 2},
     warning="There is no header, so the columns were taken as time, price and size, as Kraken "
     "writes them. If they are not, pass their numbers, such as --column price=3 --column size=2.",
 )
+THREE_COLUMNS_OF_QUOTES = Layout(THREE_COLUMNS.name, {"time": 0, "bid": 1, "ask": 2})
 _BINANCE_KEYS = {"time": "T", "price": "p", "size": "q", "side": "m"}
 
 _WHOLE, _FLAG = r"-?\d+([.,]0+)?", r"(?i:true|false|wahr|falsch|vrai|faux)"
@@ -101,7 +102,7 @@ def recognise(table: Table) -> Layout:
         return _BINANCE_AGGREGATED
     if (width % 4 == 0 or len(names) % 4 == 0) and width > 2 and _is_book(table):
         return LOBSTER_BOOK
-    return _THREE_COLUMNS if width == 3 else Layout()
+    return THREE_COLUMNS if width == 3 else Layout()
 
 
 def _is_book(table: Table) -> bool:

@@ -71,6 +71,7 @@ class _Rows:
         self.account.warnings += [self.layout.warning] if self.layout.warning else []
         self._places: np.ndarray | None = None  # of the rows in the file, once some are gone
         self._faulty = 0
+        self._one_day = False  # whether the rows have only times of day
         self._timed_by = messages or source
         loaded = pl.exclude(tables.OVERFLOW)
         self._drop("empty", self.frame.select(pl.all_horizontal(loaded.is_null())).to_series())
@@ -150,7 +151,8 @@ class _Rows:
         if not dated and "date" in self.frame:
             days = times.parse_days(self.frame["date"], self.options)
             values, reading, dated = values + days.values, f"{reading}, and {days.reading}", True
-        elif not dated and (day := times.day_in_name(source.path.name)) is not None:
+        self._one_day = not dated
+        if not dated and (day := times.day_in_name(source.path.name)) is not None:
             values, reading, dated = values + day, f"{reading}, on the day in the file's name", True
         self.account.understood["time"] = reading
         self._replace("time", values, "no readable time")
@@ -192,7 +194,8 @@ class _Rows:
             listed = ", ".join(repr(name[:30]) for name in names[:10]) + ", …" * (len(names) > 10)
             raise CalibrationError(
                 f"Column {self.source.label('symbol')!r} holds {len(names):,} symbols ({listed}), "
-                f"and a market has one. Pass one of them, such as --symbol {names[0][:30]!r}."
+                f"and a market has one. Pass one of them, such as --symbol {names[0][:30]!r}, "
+                "or --column symbol=none if they are all one asset."
             )
         chosen = [value for value, name in spelled.items() if name == wanted]
         self._drop("another symbol", ~column.is_in(chosen).fill_null(False))
@@ -248,6 +251,14 @@ class _Rows:
                 f"Column {self.source.label('size')!r} almost only rises, so it is a running total "
                 "and not each trade's size. Pass --column size=NAME."
             )
+        prices = part.arrays["price"][:100_000]
+        if (moves := np.abs(np.diff(prices))).any():
+            leap = max(50 * np.quantile(moves[moves > 0], 0.25), 0.02 * np.median(prices))
+            if (share := np.mean(moves > leap)) > 0.05:
+                self.account.warnings.append(
+                    f"The price leaps by more than {leap:.3g} in {share:.0%} of the rows. If the "
+                    "file holds several assets, pass --column symbol=NAME and --symbol."
+                )
         return part
 
     def _drop_repeats(self) -> None:
@@ -298,7 +309,7 @@ class _Rows:
         order = slice(None, None, -1 if newest_first else 1)  # which keeps ties in their order
         time = time[order]
         steps = np.diff(time)
-        if not part.dated and steps.min() < -3600 * SECOND and (steps < 0).mean() < 0.01:
+        if self._one_day and steps.min() < -3600 * SECOND and (steps < 0).mean() < 0.01:
             raise CalibrationError(
                 "Its times have no date and start again, so it seems to hold several days. Pass "
                 "--column date=NAME, or save each day as a file with the date in its name."

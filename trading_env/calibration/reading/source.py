@@ -43,6 +43,7 @@ class Source:
 
     path: Path
     options: ReadOptions
+    as_quotes: bool = False
     table: tables.Table = field(init=False)
     layout: layouts.Layout = field(init=False)
     found: dict[str, int] = field(init=False)
@@ -52,7 +53,9 @@ class Source:
         with naming(self.path):
             self.table = table = tables.open_table(self.path)
             self.layout = layouts.recognise(table)
-            self.found = columns.find(table.names, self.options.columns, self.layout.columns)
+            if self.as_quotes and self.layout is layouts.THREE_COLUMNS:
+                self.layout = layouts.THREE_COLUMNS_OF_QUOTES
+            self.found = columns.find(table.names, self._given(), self.layout.columns)
             if "side" not in self.found and "side" not in self.options.columns:
                 for index, cells in enumerate(table.head):
                     if sides.looks_like_sides(cells):
@@ -60,6 +63,20 @@ class Source:
             self.holds = self._content()
             if self.holds == "trades" and "size" not in self.options.columns:
                 self._prefer_units_to_money()
+
+    def _given(self) -> dict[str, str | int]:
+        """The user's columns, less the numbers meant for the other kind of file."""
+        keys = {columns.key(name) for name in self.table.names}
+        has = {role for role in ("price", "bid", "ask") if keys.intersection(columns.USUAL[role])}
+        quotes = self.as_quotes or has == {"bid", "ask"} or self.layout is layouts.LOBSTER_BOOK
+        foreign: tuple[str, ...] = ("price", "size", "side", "id", "buy_volume") if quotes else ()
+        if not quotes and self.options.quotes:
+            foreign = ("bid", "ask")
+        return {
+            role: name
+            for role, name in self.options.columns.items()
+            if not (role in foreign and str(name).isdecimal())
+        }
 
     def _prefer_units_to_money(self) -> None:
         """Some vendors' "amount" or "volume" is price times size, with the size beside it."""
@@ -77,6 +94,7 @@ class Source:
         if self.layout is layouts.LOBSTER_BOOK:
             return "quotes"
         is_bars = "close" in found and ("price" not in found or "open" in found)
+        is_bars &= not self.as_quotes
         if is_bars and "buy_volume" not in found and "side" not in found:
             raise CalibrationError(
                 "It holds bars of prices and volume, with nothing to tell buying from selling. "
@@ -86,7 +104,8 @@ class Source:
         if is_bars:
             found.setdefault("price", found["close"])
         holds = "klines" if "buy_volume" in found else "trades"
-        if {"bid", "ask"} & found.keys() and not {"price", "size"} <= found.keys():
+        quoted = {"bid", "ask"} & found.keys() and not {"price", "size"} <= found.keys()
+        if quoted or self.as_quotes:
             holds = "quotes"
         if missing := [role for role in REQUIRED[holds] if role not in found]:
             table = self.table

@@ -19,6 +19,7 @@ from trading_env.calibration.records import (
     ReadOptions,
     Tape,
     Trades,
+    as_paths,
     moment,
     plain,
 )
@@ -62,8 +63,9 @@ def _read_all(paths: Sequence[Path], options: ReadOptions) -> list[Part]:
     books: list[Source] = []
     unmatched = {r: name for r, name in options.columns.items() if str(name).lower() != "none"}
     names: dict[str, None] = {}
-    for path in {path.resolve(): path for path in paths}.values():
-        source = Source(path, options)
+    quoting = as_paths(options.quotes)
+    for resolved, path in {path.resolve(): path for path in [*paths, *quoting]}.items():
+        source = Source(path, options, resolved in map(Path.resolve, quoting))
         names |= dict.fromkeys(source.table.names)
         for role, name in list(unmatched.items()):
             if columns.position(source.table.names, name) is not None:

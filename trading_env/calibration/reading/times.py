@@ -98,6 +98,11 @@ def _from_numbers(column: pl.Series, name: str, unit: str | None) -> Times:
         written = _by_parts(text.str.replace(r"^(\d{8})(\d{6})(\d*)$", "$1 $2.${3}0"), None)
         if written.values.null_count() <= len(column) / 2:
             return written
+    if not unit and (scale := _clock_digits(sample)):
+        whole, part = column // scale, (column % scale * (SECOND / scale)).round()
+        seconds = whole // 10_000 * 3600 + whole // 100 % 100 * 60 + whole % 100
+        values = (seconds * SECOND + part).cast(pl.Int64, strict=False)
+        return Times(_within(values, 0, DAY), "times of day, written as HHMMSS", dated=False)
     unit = unit or _unit(sample, name)
     size = TIME_UNITS[unit]
     if unit == "excel":  # its fractions of a day are good to the millisecond
@@ -111,6 +116,16 @@ def _from_numbers(column: pl.Series, name: str, unit: str | None) -> Times:
         values = (column.cast(pl.Float64) * size).round().cast(pl.Int64, strict=False)
     origin = "1970, in UTC" if dated else "midnight or the start"
     return Times(values, f"{_UNIT_NAMES[unit]} since {origin}", dated)
+
+
+def _clock_digits(sample: pl.Series) -> int | None:
+    """1 if the numbers are HHMMSS and 1000 if HHMMSSmmm: no count of seconds avoids 60 to 99."""
+    for scale in (1, 1000):
+        whole = (sample // scale).unique()
+        clock = (whole < 240_000) & (whole % 100 < 60) & (whole // 100 % 100 < 60)
+        if clock.all() and (whole // 100).n_unique() > 10 and (whole % 100).n_unique() > 20:
+            return scale
+    return None
 
 
 def _within(column: pl.Series, low: float, high: float) -> pl.Series:
