@@ -129,6 +129,8 @@ def open_table(path: Path) -> Table:
     encoding = encoding_of(start)
     if encoding != "utf-8" or start.startswith(codecs.BOM_UTF8):
         source = content_of(source).decode(encoding, "replace").lstrip("\ufeff").encode()
+    if not encoding.startswith("utf"):
+        encoding += " (a guess, which can only garble names)"
     text = start_of(source).decode(errors="replace")
     if not text.strip():
         raise CalibrationError("The file is empty.")
