@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env.base_vec_env import (
 )
 
 from baselines.bridges.slots import LikeAgents, shows_when_asked
-from baselines.common.copies import Copies
+from baselines.common.copies import Copies, all_ended
 
 
 def actor_modules(model: Any) -> list[torch.nn.Module]:
@@ -113,7 +113,7 @@ class MarketVecEnv(VecEnv):
         )
         for slot, cut in zip(infos, (truncated & ~terminated).tolist(), strict=True):
             slot["TimeLimit.truncated"] = cut
-        if done.all():
+        if all_ended(self.game, outcome[1] | outcome[2]):
             for slot, last in zip(infos, observations, strict=True):
                 slot["terminal_observation"] = last
             observations = self._start()

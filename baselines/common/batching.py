@@ -11,7 +11,7 @@ from gymnasium.spaces import Box
 from pettingzoo import AECEnv
 from pettingzoo.utils import aec_to_parallel
 
-from baselines.common.copies import Copies, uneven
+from baselines.common.copies import Copies, all_ended, uneven
 from baselines.common.errors import NotApplicableError
 from baselines.common.global_seed import borrowed_generators, seed_generators
 from nash_agents.common.callbacks import Rollout
@@ -27,8 +27,8 @@ _COMPARED_EPISODES = 2
 def check_game(env: Any) -> None:
     """Raise `NotApplicableError` unless fictitious play and self-play can play `env`.
 
-    They need Box spaces, and episodes of one length that every agent plays to the end. An env
-    without a batched form is played for a few episodes to find out.
+    They need Box spaces, and episodes of one length that every agent plays to the end. Any env but
+    the bare market is played for a few episodes to find out.
     """
     Batching(env)
 
@@ -54,7 +54,7 @@ class Batching:
         native: whether the batched form is the env's own.
         copy_fault: why copies cannot stand in for the env, if they cannot. It is then played
             itself, one episode at a time.
-        episode_length: as found by the trial; None for a native form, which needs no trial.
+        episode_length: as found by the trial; None for the bare market, which needs no trial.
         trial: the play that it took to find out.
     """
 
@@ -65,9 +65,9 @@ class Batching:
         self.copy_fault: str | None = None
         self.episode_length: int | None = None
         self._played: list[list[float]] = []  # the mean reward at each step of each episode
-        if not self.native:
+        if not is_bare_market(env):
             with borrowed_generators(0):
-                self._try_out()
+                self._try_batch() if self.native else self._try_copies()
 
     @property
     def trial(self) -> Rollout:
@@ -91,7 +91,20 @@ class Batching:
             )
         return Copies([self.env])
 
-    def _try_out(self) -> None:
+    def _try_batch(self) -> None:
+        game = self.env.batched(_TRIAL_EPISODES)
+        game.reset(seed=0)
+        rewards = []
+        for step in range(1, _MOST_STEPS + 1):
+            actions = [self._random_actions(row, step) for row in range(_TRIAL_EPISODES)]
+            _, paid, terminated, truncated, _ = game.step(np.concatenate(actions))
+            rewards.append(paid.mean(1))
+            if all_ended(self.env, terminated | truncated):
+                self._played, self.episode_length = np.stack(rewards, 1).tolist(), step
+                return
+        raise uneven(self.env, f"an episode has not ended after {_MOST_STEPS:,} steps")
+
+    def _try_copies(self) -> None:
         """Play the env, and then two copies in turns, which shows up any state that they share."""
         own: list[list[np.ndarray]] = []
         while len(own) < _COMPARED_EPISODES or (

@@ -19,6 +19,15 @@ def uneven(env: Any, fault: str) -> NotApplicableError:
     )
 
 
+def all_ended(env: Any, ended: np.ndarray) -> bool:
+    """Whether a batch of `env` has ended, from flags `[markets, agents]` that have to agree."""
+    if ended.all() or not ended.any():
+        return bool(ended.any())
+    if (ended.any(1) != ended.all(1)).any():
+        raise uneven(env, "an agent leaves while others play on")
+    raise uneven(env, "episodes differ in length")
+
+
 class Copies:
     """`trading_env.BatchedGame`'s interface on `envs`, which are copies of one parallel env.
 
@@ -80,12 +89,7 @@ class Copies:
             if not env.agents:  # an env may end by emptying its list, without raising a flag
                 truncated[row] |= ~terminated[row]
             self._pack(observations, seen[row], last=bool(terminated[row].all()))
-        ended = terminated | truncated
-        if (ended.any(1) != ended.all(1)).any():
-            raise uneven(self.envs[0], "an agent leaves while others play on")
-        if ended.any() != ended.all():
-            raise uneven(self.envs[0], "episodes differ in length")
-        self._running = not ended.any()
+        self._running = not all_ended(self.envs[0], terminated | truncated)
         return seen, rewards, terminated, truncated, {}
 
     def _blank(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from baselines.common.batching import Batching
-from baselines.common.copies import Outcome, uneven
+from baselines.common.copies import Outcome, all_ended, uneven
 from baselines.common.dense_policy import DensePolicy, Layer
 from baselines.common.global_seed import borrowed_generators
 from nash_agents.common.callbacks import Rollout
@@ -151,7 +151,7 @@ class ScaledBatch:
         observations, rewards, terminated, truncated, _ = outcome
         self._steps += 1
         env = self._market.batching.env
-        if (terminated | truncated).all() != (self._steps == self._market.episode_length):
+        if all_ended(env, terminated | truncated) != (self._steps == self._market.episode_length):
             raise uneven(env, "episodes differ in length")
         if not (np.isfinite(rewards).all() and np.isfinite(observations).all()):
             raise ValueError(f"{type(env).__name__} gave a NaN or infinite observation or reward.")

@@ -56,10 +56,9 @@ def fee_wrapper():
 
 
 class Aim(ParallelEnv):
-    """Unlike players, each paid for coming near a target of its own."""
+    """Unlike players, each paid for coming near a target of its own. One sees a Unix time."""
 
     metadata = {}
-    epoch = 10
     possible_agents = ["plane", "line"]
     observation_spaces = {"plane": Box(-1, 1, (2, 1)), "line": Box(0, 2e9, (1,), np.float64)}
     action_spaces = {"plane": Box(-2, 2, (2,)), "line": Box(1, 5, (1,))}
@@ -75,7 +74,7 @@ class Aim(ParallelEnv):
 
     def observe(self):
         self.point = self.rng.uniform(-1, 1, (2, 1)).astype("f")
-        return {"plane": self.point, "line": self.epoch + self.point[0].astype(float)}
+        return {"plane": self.point, "line": 1.7e9 + self.point[0].astype(float)}
 
     def reset(self, seed=None, options=None):
         self.rng, self.agents = self.generator(seed), self.possible_agents[:]

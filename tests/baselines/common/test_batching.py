@@ -67,7 +67,15 @@ def test_games_that_do_not_fit_are_refused_by_name(aim):
         def action_space(self, agent):
             return Discrete(3)
 
+    class Batched(trading_env.TradingEnv):
+        def batched(self, n_markets):
+            game = trading_env.batched_env(n_markets)
+            step, first = game.step, np.arange(n_markets)[:, None] == np.zeros(5)
+            game.step = lambda actions: (*step(actions)[:2], first, first, {})
+            return game
+
     for env, words in [
+        (Batched(), "Batched, episodes differ in length"),
         (aim(steps=lambda rng: rng.integers(1, 4)), "Aim, episodes differ in length"),
         (Leaves(), "Leaves, an agent leaves"),
         (Buttons(), "Buttons.*Discrete"),
