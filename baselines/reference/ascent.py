@@ -17,8 +17,8 @@ class Ascent:
 
     Each step's linear rule follows its natural gradient, which is the regression of the slopes on
     the inputs. It takes no momentum, since the traders' gradients circle an equilibrium and
-    momentum widens the circles. The MLP follows SOAP on what that regression leaves over, so it is
-    not drawn into imitating a linear rule.
+    momentum widens the circles. The MLP follows SOAP on what that regression leaves over, and the
+    rules undo whatever is linear in its step. So neither part disturbs the other's work.
     """
 
     def __init__(self, network: HistoryNetwork) -> None:
@@ -47,25 +47,33 @@ class Ascent:
             rule_step: about how far the rules' outputs move, as a root mean square.
             learning_rate: SOAP's.
         """
-        network, episodes, sizes = self._network, slopes.shape[1], slopes.norm(dim=0)
+        episodes, sizes = slopes.shape[1], slopes.norm(dim=0)
         if limit := _OUTLIER * float(sizes.quantile(0.9)):
             slopes = slopes * (limit / sizes.clamp(min=limit))
         slopes = slopes[..., None]
         design = torch.nn.functional.pad(inputs.double(), (0, 1), value=1.0)
         self._covariance.lerp_(self._by_rule(design.mT @ design) / episodes, _FORGETTING)
         gradient = self._by_rule(design.mT @ slopes) / episodes
-        natural = torch.linalg.solve(self._covariance + self._ridge, gradient)
+        root = torch.linalg.cholesky(self._covariance + self._ridge)
+        natural = torch.cholesky_solve(gradient, root)
         square = natural.mT @ gradient
         self._square.copy_(torch.maximum(self._square.lerp(square, _FORGETTING), square / 4))
-        change = (rule_step * natural / (self._square + 1e-300).sqrt())[..., 0].float()
-        network.rules.weight.data += change[:, :-1].T
-        network.rules.bias.data += change[:, -1]
 
-        left_over = (slopes - design @ natural[self._rule_of]).flatten(0, 1)
-        size = float(left_over.square().mean().sqrt()) or 1.0
-        network.smooth.requires_grad_(True)
+        moved = self._step_mlp(inputs, slopes - design @ natural[self._rule_of], learning_rate)
+        drift = torch.cholesky_solve(self._by_rule(design.mT @ moved) / episodes, root)
+        change = (rule_step * natural / (self._square + 1e-300).sqrt() - drift)[..., 0].float()
+        rules = self._network.rules
+        rules.weight.data += change[:, :-1].T
+        rules.bias.data += change[:, -1]
+
+    def _step_mlp(self, inputs: torch.Tensor, slopes: torch.Tensor, rate: float) -> torch.Tensor:
+        """Returns how far its outputs moved."""
+        mlp, rows = self._network.smooth, inputs.flatten(0, 1)
+        size = float(slopes.square().mean().sqrt()) or 1.0
+        mlp.requires_grad_(True)
         with torch.enable_grad():
-            outputs = network.smooth.forward(inputs.flatten(0, 1))
-            outputs.backward((left_over / (-size * len(left_over))).float())
-        network.requires_grad_(False)
-        self._soap.step(learning_rate)
+            before = mlp.forward(rows)
+            before.backward((slopes / (-size * len(rows))).float().flatten(0, 1))
+        mlp.requires_grad_(False)
+        self._soap.step(rate)
+        return (mlp.forward(rows) - before.detach()).double().view_as(slopes)

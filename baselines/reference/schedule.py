@@ -12,13 +12,14 @@ from baselines.exact.linear_market import hides_inventories
 from baselines.reference.settings import ReferenceSettings
 from trading_env import MarketParameters, Units
 
-_UPDATES = 1500  # by default, for episodes of up to ten steps
+_UPDATES = 1000  # by default, for episodes of up to ten steps
 _EPISODES = 128
 _MOST_DECISIONS = 500_000  # in one update; each keeps about 3 kB for the gradient
 _WARM_UP = 60  # updates, in which the linear rules get ahead of the MLP
 _SETTLING = 40  # updates, after which the rules' step has halved
 _FIRST_NOISE = 3.5  # times the floor
 _COOLING = 0.6  # the share of the first budget over which the noise falls to the floor
+_CAUTION = 1.2  # what a setback multiplies the floor by
 _TREMBLES = 0.6, 0.2  # at the start and the end, as shares of the typical rate
 
 
@@ -52,12 +53,16 @@ def training_market(p: MarketParameters, floor: float) -> MarketParameters:
 
 @dataclass
 class Plan:
-    """One call of `learn`: `done` of its `updates` are made, and `earlier` ones came before it."""
+    """One call of `learn`: `done` of its `updates` are made, and `earlier` ones came before it.
+
+    `setbacks` counts the times that training ran away. Each halves the steps and adds noise.
+    """
 
     budget: int = 0
     updates: int = 0
     done: int = 0
     earlier: int = 0
+    setbacks: int = 0
 
     @property
     def progress(self) -> float:
@@ -69,14 +74,15 @@ class Plan:
 
     def noise_share(self) -> float:
         """The multiple of `noise_floor` to train with now."""
-        return 1 if self.earlier else _FIRST_NOISE ** max(0, 1 - self.progress / _COOLING)
+        heat = 0 if self.earlier else max(0, 1 - self.progress / _COOLING)
+        return max(_FIRST_NOISE**heat, _CAUTION**self.setbacks)
 
     def tremble(self) -> float:
         return float(np.interp(self.progress, (0, 1), _TREMBLES))
 
     def step_sizes(self, settings: ReferenceSettings) -> tuple[float, float]:
         """The linear rules' step, and the MLP's learning rate."""
-        left = 1 - self.progress
+        left = (1 - self.progress) / 2**self.setbacks
         return (
             settings.rule_step * left / (1 + self.made / _SETTLING),
             settings.learning_rate * left * min(1, (self.done + 1) / _WARM_UP),

@@ -23,7 +23,7 @@ class ReferenceSettings(Settings):
 
     episodes: int | None = Field(None, ge=2, le=100_000)
     rule_step: float = Field(0.04, gt=0, le=1)
-    learning_rate: float = Field(0.0015, gt=0, le=1)
+    learning_rate: float = Field(0.002, gt=0, le=1)
     layers: tuple[PositiveInt, ...] = (48, 48)
     memory: bool | None = None
-    noise_floor: float = Field(0.085, ge=0, le=10)
+    noise_floor: float = Field(0.07, ge=0, le=10)

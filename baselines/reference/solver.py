@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -29,6 +30,8 @@ from trading_env import TradingEnv, stored_env, torch_can_pass
 
 _NAME = "The reference solver"
 _ROUND = 20  # updates between callbacks
+_CALM, _RUNAWAY = 1.3, 3  # slopes, as multiples of the smallest so far and of the first round's
+_MOST_SETBACKS = 4
 _SURVEY, _WEIGHTS, _EPISODES = 101, 102, 103  # seed words that the scorer does not use
 _LOGGED = {
     "timesteps": "time/total_timesteps",
@@ -46,7 +49,8 @@ class ReferenceSolver(Algorithm):
     Attributes:
         num_timesteps: market steps simulated for gradients. The env itself is never stepped.
         history: a dict for each round of 20 updates: `update`, `timesteps`, `noise_flow` as it was
-            in training, and `return`, the traders' mean return in training.
+            in training, `return` (the traders' mean, in training), `slope` (the root mean square
+            of a return's slope in a rate) and `setbacks` (how often training has had to go back).
 
     Raises:
         NotApplicableError: `env` is not the bare market, torch cannot pass through its models, or
@@ -79,6 +83,7 @@ class ReferenceSolver(Algorithm):
         self.history: list[dict[str, float]] = []
         self._live: list[ReferencePolicy] = []
         self._ascents: list[Ascent] = []
+        self._calm: dict[str, torch.Tensor] = {}
         self._published: list[Any] = []
 
     def _check_models(self) -> None:
@@ -115,7 +120,8 @@ class ReferenceSolver(Algorithm):
         with one_thread():
             if plan.done == plan.updates or total_timesteps not in (None, plan.budget):
                 budget = total_timesteps or usual_updates(self.env.parameters) * self._update_size
-                self._plan = plan = Plan(budget, max(1, budget // self._update_size), 0, plan.made)
+                updates = max(1, budget // self._update_size)
+                self._plan = plan = Plan(budget, updates, 0, plan.made, plan.setbacks)
             if not self._live:
                 self._build(self._survey(), self.env.units.typical_rate)
             callbacks.start((plan.updates - plan.done) * self._update_size, tb_log_name)
@@ -139,9 +145,10 @@ class ReferenceSolver(Algorithm):
         networks = [HistoryNetwork(w, 0, generator, self.settings.layers, 1) for w in whitenings]
         self._ascents = [Ascent(network.requires_grad_(False)) for network in networks]
         self._live = [ReferencePolicy(n, rate_scale, p.max_rate, p.n_steps, p.dt) for n in networks]
+        self._keep_calm_state()
 
     def _play_round(self, callbacks: Callbacks) -> None:
-        plan, settings, returns = self._plan, self.settings, []
+        plan, settings, returns, squares = self._plan, self.settings, [], []
         p = training_market(self.env.parameters, settings.noise_floor * plan.noise_share())
         for _ in range(min(_ROUND, plan.updates - plan.done)):
             rng = np.random.default_rng([self.seed, _EPISODES, plan.made])
@@ -151,11 +158,37 @@ class ReferenceSolver(Algorithm):
             callbacks.count(Rollout.of(rewards, np.ones(rewards.shape, bool)))
             for ascent, (inputs, slopes) in zip(self._ascents, lessons, strict=True):
                 ascent.step(inputs, slopes, *plan.step_sizes(settings))
+                squares.append(float(slopes.square().mean()))
             plan.done += 1
             self._published = []
             returns.append(rewards.sum(0).mean())
-        row = {"update": plan.made, "timesteps": self.num_timesteps}
-        self.history.append(row | {"noise_flow": p.noise_flow, "return": float(np.mean(returns))})
+        slope = float(np.mean(squares)) ** 0.5
+        self._guard(slope)
+        row = {"update": plan.made, "timesteps": self.num_timesteps, "noise_flow": p.noise_flow}
+        self.history.append(
+            row | {"return": float(np.mean(returns)), "slope": slope, "setbacks": plan.setbacks}
+        )
+
+    def _keep_calm_state(self) -> None:
+        self._calm = {name: tensor.clone() for name, tensor in self._trained().items()}
+
+    def _guard(self, slope: float) -> None:
+        """Traders' reactions can feed each other until they explode. If so, go back."""
+        earlier, plan = [row["slope"] for row in self.history] or [slope], self._plan
+        if slope <= _CALM * min(earlier):
+            self._keep_calm_state()
+        if slope <= _RUNAWAY * earlier[0]:
+            return
+        if plan.setbacks < _MOST_SETBACKS:
+            plan.setbacks += 1
+            for name, tensor in self._trained().items():
+                tensor.copy_(self._calm[name])
+        if plan.done == plan.updates:
+            warnings.warn(
+                f"{_NAME} did not settle, so its policy is no equilibrium. Test the market with "
+                "benchmarks.price_manipulation, raise noise_floor, or lower learning_rate.",
+                stacklevel=4,
+            )
 
     def _latest_figures(self) -> dict[str, float]:
         return {key: row[name] for row in self.history[-1:] for name, key in _LOGGED.items()}
@@ -193,7 +226,7 @@ class ReferenceSolver(Algorithm):
         actions, states = ({name: x[part] for name, x in answers.items()} for part in (0, 1))
         return actions, states
 
-    def _tensors(self) -> dict[str, torch.Tensor]:
+    def _trained(self) -> dict[str, torch.Tensor]:
         """All that training changes."""
         tensors: dict[str, torch.Tensor] = {}
         for group, (policy, ascent) in enumerate(zip(self._live, self._ascents, strict=True)):
@@ -203,7 +236,7 @@ class ReferenceSolver(Algorithm):
 
     def save(self, folder: Folder) -> None:
         """Write `folder/model.safetensors`, with all that training needs to go on exactly."""
-        tensors = self._tensors()
+        tensors = self._trained() | prefixed("calm", self._calm)
         for group, policy in enumerate(self._live):
             tensors |= prefixed(f"whitening/{group}", policy.network.whitening._asdict())
         header = {
@@ -236,7 +269,7 @@ class ReferenceSolver(Algorithm):
                 groups = range(len(model.env.parameters.groups))
                 stored = [Whitening(**under(f"whitening/{g}", tensors)) for g in groups]
                 model._build(stored, header["rate_scale"])
-                for name, tensor in model._tensors().items():
+                for name, tensor in (model._trained() | prefixed("calm", model._calm)).items():
                     tensor.copy_(tensors[name].view_as(tensor))
         return model
 
