@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 
 from nash_agents.common.history import HistoryNetwork
@@ -10,6 +12,20 @@ from nash_agents.common.soap import Soap
 _FORGETTING = 0.1  # of the running covariances and step sizes, in one update
 _OUTLIER = 3  # times the ninth decile: where reactions compound, an episode's slopes can explode
 _RIDGE = 0.1  # the inputs have about unit variance
+
+
+class StepSizes(NamedTuple):
+    """For one update.
+
+    Attributes:
+        rule: about how far a linear rule's output moves, as a root mean square.
+        stride: how much further it moves if its gradient has long pointed one way.
+        learning_rate: the MLP's.
+    """
+
+    rule: float
+    stride: float
+    learning_rate: float
 
 
 class Ascent:
@@ -29,24 +45,18 @@ class Ascent:
         self._ridge = _RIDGE * torch.eye(inputs + 1, dtype=torch.float64)
         self._covariance = torch.eye(inputs + 1, dtype=torch.float64).repeat(rules, 1, 1)
         self._square = torch.zeros(rules, 1, 1, dtype=torch.float64)
+        self._trend = torch.zeros(rules, inputs + 1, 1, dtype=torch.float64)
 
     def tensors(self) -> list[torch.Tensor]:
         """The whole state. Copying saved values into these restores it."""
-        return [self._covariance, self._square, *self._soap.tensors()]
+        return [self._covariance, self._square, self._trend, *self._soap.tensors()]
 
     def _by_rule(self, by_step: torch.Tensor) -> torch.Tensor:
         total = by_step.new_zeros(len(self._sharing), *by_step.shape[1:])
         return total.index_add_(0, self._rule_of, by_step) / self._sharing
 
-    def step(
-        self, inputs: torch.Tensor, slopes: torch.Tensor, rule_step: float, learning_rate: float
-    ) -> None:
-        """Ascend, given `[steps, episodes, inputs]` and the return's slopes `[steps, episodes]`.
-
-        Args:
-            rule_step: about how far the rules' outputs move, as a root mean square.
-            learning_rate: SOAP's.
-        """
+    def step(self, inputs: torch.Tensor, slopes: torch.Tensor, rates: StepSizes) -> None:
+        """Ascend, given `[steps, episodes, inputs]` and the return's slopes `[steps, episodes]`."""
         episodes, sizes = slopes.shape[1], slopes.norm(dim=0)
         if limit := _OUTLIER * float(sizes.quantile(0.9)):
             slopes = slopes * (limit / sizes.clamp(min=limit))
@@ -58,10 +68,15 @@ class Ascent:
         natural = torch.cholesky_solve(gradient, root)
         square = natural.mT @ gradient
         self._square.copy_(torch.maximum(self._square.lerp(square, _FORGETTING), square / 4))
+        natural_step = natural / (self._square + 1e-300).sqrt()
+        self._trend.lerp_(root.mT @ natural_step, _FORGETTING / 2)
+        steadiness = self._trend.square().sum(1, keepdim=True).clamp(max=1)
+        natural_step *= rates.rule + rates.stride * steadiness**2
 
-        moved = self._step_mlp(inputs, slopes - design @ natural[self._rule_of], learning_rate)
+        left_over = slopes - design @ natural[self._rule_of]
+        moved = self._step_mlp(inputs, left_over, rates.learning_rate)
         drift = torch.cholesky_solve(self._by_rule(design.mT @ moved) / episodes, root)
-        change = (rule_step * natural / (self._square + 1e-300).sqrt() - drift)[..., 0].float()
+        change = (natural_step - drift)[..., 0].float()
         rules = self._network.rules
         rules.weight.data += change[:, :-1].T
         rules.bias.data += change[:, -1]

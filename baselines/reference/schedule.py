@@ -9,6 +9,7 @@ import numpy as np
 
 from baselines.common.errors import NotApplicableError
 from baselines.exact.linear_market import hides_inventories
+from baselines.reference.ascent import StepSizes
 from baselines.reference.settings import ReferenceSettings
 from trading_env import MarketParameters, Units
 
@@ -17,6 +18,7 @@ _EPISODES = 128
 _MOST_DECISIONS = 500_000  # in one update; each keeps about 3 kB for the gradient
 _WARM_UP = 60  # updates, in which the linear rules get ahead of the MLP
 _SETTLING = 40  # updates, after which the rules' step has halved
+_STRIDE = 3  # times rule_step
 _FIRST_NOISE = 3.5  # times the floor
 _COOLING = 0.6  # the share of the first budget over which the noise falls to the floor
 _CAUTION = 1.2  # what a setback multiplies the floor by
@@ -80,10 +82,10 @@ class Plan:
     def tremble(self) -> float:
         return float(np.interp(self.progress, (0, 1), _TREMBLES))
 
-    def step_sizes(self, settings: ReferenceSettings) -> tuple[float, float]:
-        """The linear rules' step, and the MLP's learning rate."""
+    def step_sizes(self, settings: ReferenceSettings) -> StepSizes:
         left = (1 - self.progress) / 2**self.setbacks
-        return (
+        return StepSizes(
             settings.rule_step * left / (1 + self.made / _SETTLING),
+            settings.rule_step * left * _STRIDE,
             settings.learning_rate * left * min(1, (self.done + 1) / _WARM_UP),
         )

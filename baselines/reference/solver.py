@@ -144,7 +144,8 @@ class ReferenceSolver(Algorithm):
         generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
         networks = [HistoryNetwork(w, 0, generator, self.settings.layers, 1) for w in whitenings]
         self._ascents = [Ascent(network.requires_grad_(False)) for network in networks]
-        self._live = [ReferencePolicy(n, rate_scale, p.max_rate, p.n_steps, p.dt) for n in networks]
+        sizes = rate_scale, p.max_rate, p.n_steps, p.dt, p.observation_size
+        self._live = [ReferencePolicy(network, *sizes) for network in networks]
         self._keep_calm_state()
 
     def _play_round(self, callbacks: Callbacks) -> None:
@@ -157,7 +158,7 @@ class ReferenceSolver(Algorithm):
             rewards = rewards[..., None]
             callbacks.count(Rollout.of(rewards, np.ones(rewards.shape, bool)))
             for ascent, (inputs, slopes) in zip(self._ascents, lessons, strict=True):
-                ascent.step(inputs, slopes, *plan.step_sizes(settings))
+                ascent.step(inputs, slopes, plan.step_sizes(settings))
                 squares.append(float(slopes.square().mean()))
             plan.done += 1
             self._published = []

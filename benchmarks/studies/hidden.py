@@ -1,0 +1,130 @@
+"""Hidden inventories: the reference solver's accuracy, and what less noise flow does."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.exact.gain import exact_gain
+from baselines.exact.history_rule import HistoryRule
+from baselines.exact.riccati import exact_equilibrium
+from baselines.reference.solver import reference_equilibrium
+from benchmarks.scoring.distance import policy_distance
+from benchmarks.scoring.score import exploitability
+from trading_env import AnyPolicy, MarketParameters, TradingEnv, begin
+from trading_env.market.dynamics import INVENTORY, ORDER_FLOW, Dynamics, State
+
+NOISE_FLOWS = (8, 4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05)
+_EFFORT = 3
+_NUDGE = 1e-3
+
+
+def reference(seeds: int) -> Iterator[list[str]]:
+    """The reference solver at its defaults, against the exact policy or a long search."""
+    yield ["scenario", "seed", "CPU seconds", "distance from exact", f"gain at effort {_EFFORT}"]
+    for seed in range(seeds):
+        for scenario in "noisy-linear", "noisy", "paper":
+            yield reference_row(scenario, seed)
+
+
+def reference_row(scenario: str, seed: int) -> list[str]:
+    env, start = TradingEnv(scenario), time.process_time()
+    policy = reference_equilibrium(env, seed).policy()
+    cells = [scenario, str(seed), f"{time.process_time() - start:.0f}"]
+    if env.parameters.impact_exponent == 1:
+        return [*cells, f"{policy_distance(env, policy, exact_equilibrium(env).policy()):.2%}", ""]
+    score = exploitability(env, policy, effort=_EFFORT)
+    rising = ", still rising" if score.still_rising else ""
+    return [*cells, "", f"{score.gain:.5f} ± {score.stderr:.5f}{rising}"]
+
+
+class NoiseLevel(NamedTuple):
+    """The exact equilibrium of `noisy-linear` at one `noise_flow`.
+
+    Attributes:
+        first_trade: the first rate, per unit of a trader's own inventory.
+        quiet_gain: the exact gain against its policy in the same market without noise traders.
+        growth: the largest real part of an eigenvalue of the best response's Jacobian. Above 1,
+            traders who move towards their best responses, however slowly, move away from it.
+    """
+
+    noise_flow: float
+    first_trade: float
+    quiet_gain: float
+    growth: float
+
+    @classmethod
+    def at(cls, noise_flow: float) -> NoiseLevel:
+        env, quiet = (TradingEnv("noisy-linear", noise_flow=x) for x in (noise_flow, 0))
+        p, policy = env.parameters, exact_equilibrium(env).policy()
+        center, free = _coefficients(p, policy), np.tril_indices(p.n_steps)
+
+        def response(nudge: np.ndarray) -> np.ndarray:
+            moved = center.copy()
+            moved[free] += nudge
+            return _coefficients(p, exact_gain(env, _rule(p, moved)).responses["trader_0"])[free]
+
+        nudges = _NUDGE * np.eye(len(free[0]))
+        jacobian = (np.array([response(x) for x in nudges]) - center[free]) / _NUDGE
+        growth = float(np.linalg.eigvals(jacobian).real.max())
+        return cls(noise_flow, float(center[0, 0]), exact_gain(quiet, policy).gain, growth)
+
+
+def _coefficients(p: MarketParameters, policy: AnyPolicy) -> np.ndarray:
+    """`[steps, steps]`: each rate per unit of the starting inventory, and of each past total rate.
+
+    Reactions to the price's own moves are left out: all see those, so they reveal nothing.
+    """
+    units, calm = np.eye(p.n_steps), np.zeros(p.n_steps)
+    dynamics, play = Dynamics(p.model_copy(update={"noise_flow": 0})), begin(policy, p.n_steps)
+    state, rates = State(0, calm + p.mean_price, calm, calm, units[:1]), []
+    for flow in [*units[1:], calm]:
+        seen = np.stack(np.broadcast_arrays(*dynamics.columns(state)), -1)[0]
+        rates.append(play(seen)[:, 0].astype(float))
+        state = dynamics.move(state, flow, calm, state.inventory + rates[-1] * p.dt)
+    return np.array(rates)
+
+
+def _rule(p: MarketParameters, coefficients: np.ndarray) -> HistoryRule:
+    """The inverse of `_coefficients`."""
+    weights = np.zeros((p.n_steps, p.n_steps, p.observation_size))
+    weights[:, 0, INVENTORY] = coefficients[:, 0]
+    weights[:, 1:, ORDER_FLOW] += coefficients[:, 1:] / p.dt
+    weights[:, :-1, ORDER_FLOW] -= coefficients[:, 1:] / p.dt
+    return HistoryRule(p, np.zeros(p.n_steps), weights)
+
+
+def noise() -> Iterator[list[str]]:
+    """The exact equilibrium as the noise traders fade."""
+    yield ["noise_flow", "first trade", "gain with no noise", "largest eigenvalue"]
+    for level in map(NoiseLevel.at, NOISE_FLOWS):
+        flow, first, gain, growth = level
+        yield [f"{flow:g}", f"{first:.4f}", f"{gain:.2g}", f"{growth:.2f}"]
+
+
+def draw(path: str | os.PathLike[str]) -> None:
+    """The figures of `noise`, as a picture."""
+    from matplotlib.figure import Figure
+
+    flows, firsts, gains, growths = np.array([NoiseLevel.at(x) for x in NOISE_FLOWS]).T
+    figure = Figure(figsize=(9, 2.7), layout="constrained")
+    panels = {
+        "First rate per unit of inventory": firsts,
+        "Gain when played with no noise": gains,
+        "Largest eigenvalue of best responses": growths,
+    }
+    axes = figure.subplots(1, 3)
+    for axis, (title, values) in zip(axes, panels.items(), strict=True):
+        axis.semilogx(flows, values, "o-", markersize=3)
+        axis.set_title(title, fontsize=10)
+        axis.set_xticks([0.1, 0.3, 1, 3], ["0.1", "0.3", "1", "3"])
+        axis.set_xlabel("noise_flow")
+        axis.spines[["top", "right"]].set_visible(False)
+    axes[1].set_yscale("log")
+    axes[2].axhline(1, color="grey", linestyle="--", linewidth=1)
+    axes[2].text(flows.max(), 1.03, "unstable above 1", ha="right", color="dimgrey", fontsize=9)
+    figure.savefig(path, dpi=90)
