@@ -26,4 +26,4 @@ class ReferenceSettings(Settings):
     learning_rate: float = Field(0.002, gt=0, le=1)
     layers: tuple[PositiveInt, ...] = (48, 48)
     memory: bool | None = None
-    noise_floor: float = Field(0.07, ge=0, le=10)
+    noise_floor: float = Field(0.075, ge=0, le=10)

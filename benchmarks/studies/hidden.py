@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from baselines.exact.gain import exact_gain
 from baselines.exact.history_rule import HistoryRule
 from baselines.exact.riccati import exact_equilibrium
 from baselines.reference.solver import reference_equilibrium
+from benchmarks.reporting.plotting import log_axis, picture
 from benchmarks.scoring.distance import policy_distance
 from benchmarks.scoring.score import exploitability
 from trading_env import AnyPolicy, MarketParameters, TradingEnv, begin
-from trading_env.market.dynamics import INVENTORY, ORDER_FLOW, Dynamics, State
+from trading_env.market.dynamics import INVENTORY, ORDER_FLOW, PRICE, Dynamics, State
 
 NOISE_FLOWS = (8, 4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05)
 _EFFORT = 3
@@ -61,7 +63,7 @@ class NoiseLevel(NamedTuple):
     def at(cls, noise_flow: float) -> NoiseLevel:
         env, quiet = (TradingEnv("noisy-linear", noise_flow=x) for x in (noise_flow, 0))
         p, policy = env.parameters, exact_equilibrium(env).policy()
-        center, free = _coefficients(p, policy), np.tril_indices(p.n_steps)
+        center, free = _coefficients(p, policy), np.tril_indices(p.n_steps, 1, p.n_steps + 1)
 
         def response(nudge: np.ndarray) -> np.ndarray:
             moved = center.copy()
@@ -71,18 +73,18 @@ class NoiseLevel(NamedTuple):
         nudges = _NUDGE * np.eye(len(free[0]))
         jacobian = (np.array([response(x) for x in nudges]) - center[free]) / _NUDGE
         growth = float(np.linalg.eigvals(jacobian).real.max())
-        return cls(noise_flow, float(center[0, 0]), exact_gain(quiet, policy).gain, growth)
+        return cls(noise_flow, float(center[0, 1]), exact_gain(quiet, policy).gain, growth)
 
 
 def _coefficients(p: MarketParameters, policy: AnyPolicy) -> np.ndarray:
-    """`[steps, steps]`: each rate per unit of the starting inventory, and of each past total rate.
+    """Each step's rate per unit of the first price, the first inventory and each past total rate.
 
-    Reactions to the price's own moves are left out: all see those, so they reveal nothing.
+    The first price stands for all that every trader sees and none causes.
     """
-    units, calm = np.eye(p.n_steps), np.zeros(p.n_steps)
-    dynamics, play = Dynamics(p.model_copy(update={"noise_flow": 0})), begin(policy, p.n_steps)
-    state, rates = State(0, calm + p.mean_price, calm, calm, units[:1]), []
-    for flow in [*units[1:], calm]:
+    units, calm = np.eye(p.n_steps + 1), np.zeros(p.n_steps + 1)
+    dynamics, play = Dynamics(p.model_copy(update={"noise_flow": 0})), begin(policy, len(calm))
+    state, rates = State(0, units[0] + p.mean_price, calm, calm, units[1:2]), []
+    for flow in [*units[2:], calm]:
         seen = np.stack(np.broadcast_arrays(*dynamics.columns(state)), -1)[0]
         rates.append(play(seen)[:, 0].astype(float))
         state = dynamics.move(state, flow, calm, state.inventory + rates[-1] * p.dt)
@@ -92,9 +94,9 @@ def _coefficients(p: MarketParameters, policy: AnyPolicy) -> np.ndarray:
 def _rule(p: MarketParameters, coefficients: np.ndarray) -> HistoryRule:
     """The inverse of `_coefficients`."""
     weights = np.zeros((p.n_steps, p.n_steps, p.observation_size))
-    weights[:, 0, INVENTORY] = coefficients[:, 0]
-    weights[:, 1:, ORDER_FLOW] += coefficients[:, 1:] / p.dt
-    weights[:, :-1, ORDER_FLOW] -= coefficients[:, 1:] / p.dt
+    weights[:, 0, [PRICE, INVENTORY]] = coefficients[:, :2]
+    weights[:, 1:, ORDER_FLOW] += coefficients[:, 2:] / p.dt
+    weights[:, :-1, ORDER_FLOW] -= coefficients[:, 2:] / p.dt
     return HistoryRule(p, np.zeros(p.n_steps), weights)
 
 
@@ -108,23 +110,20 @@ def noise() -> Iterator[list[str]]:
 
 def draw(path: str | os.PathLike[str]) -> None:
     """The figures of `noise`, as a picture."""
-    from matplotlib.figure import Figure
-
     flows, firsts, gains, growths = np.array([NoiseLevel.at(x) for x in NOISE_FLOWS]).T
-    figure = Figure(figsize=(9, 2.7), layout="constrained")
     panels = {
         "First rate per unit of inventory": firsts,
         "Gain when played with no noise": gains,
-        "Largest eigenvalue of best responses": growths,
+        "Best responses: largest eigenvalue": growths,
     }
-    axes = figure.subplots(1, 3)
-    for axis, (title, values) in zip(axes, panels.items(), strict=True):
-        axis.semilogx(flows, values, "o-", markersize=3)
-        axis.set_title(title, fontsize=10)
-        axis.set_xticks([0.1, 0.3, 1, 3], ["0.1", "0.3", "1", "3"])
-        axis.set_xlabel("noise_flow")
-        axis.spines[["top", "right"]].set_visible(False)
-    axes[1].set_yscale("log")
-    axes[2].axhline(1, color="grey", linestyle="--", linewidth=1)
-    axes[2].text(flows.max(), 1.03, "unstable above 1", ha="right", color="dimgrey", fontsize=9)
-    figure.savefig(path, dpi=90)
+    with picture(Path(path), 8.4, 2.3) as figure:
+        axes = figure.subplots(1, 3)
+        for axis, (title, values) in zip(axes, panels.items(), strict=True):
+            axis.semilogx(flows, values, "o-", markersize=3)
+            axis.set_title(title, fontsize=9)
+            axis.set_xlabel("noise_flow")
+            log_axis(axis.xaxis)
+        axes[1].set_yscale("log")
+        log_axis(axes[1].yaxis)
+        axes[2].axhline(1, color="grey", linestyle="--", linewidth=1)
+        axes[2].text(flows.max(), 1.03, "unstable above", ha="right", color="dimgrey")

@@ -125,3 +125,13 @@ def test_matched_normals_have_exact_moments_in_each_block_and_normal_tails():
         assert abs(block.mean(1)).max() < 1e-12
         assert abs(block @ block.T / 400 - np.eye(199)).max() < 1e-12
     assert np.mean(draws**4) == pytest.approx(3, abs=0.1)
+
+
+def test_training_that_runs_away_goes_back_and_warns_if_it_has_no_time_to_settle():
+    model = ReferenceSolver(parallel_env(**SMALL), 0, **QUICK).learn(25 * 24, lambda model: False)
+    calm = actions(model)
+    model._live[0].network.rules.bias.data += 10
+    with pytest.warns(UserWarning, match="did not settle"):
+        model.learn()
+    assert [row["setbacks"] for row in model.history] == [0, 1]
+    assert np.array_equal(actions(model), calm)
