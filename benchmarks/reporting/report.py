@@ -20,6 +20,7 @@ from benchmarks.reporting.results import Row
 from benchmarks.runs.opening import stored_policies
 from benchmarks.runs.spec import CURVE_EFFORT
 from benchmarks.scoring.deviation import cross_play, deviation_test
+from benchmarks.scoring.manipulation import manipulation_warning
 from benchmarks.scoring.simulation import lineup
 from nash_agents.common.storage import StoredRunError, write_atomically
 from trading_env import (
@@ -105,6 +106,7 @@ class _Section:
         self.cross_play = {"episodes": 10 * episodes, "table": table, "best": best}
 
     def _market(self, env: TradingEnv, policies: Mapping[str, Policies], episodes: int) -> None:
+        self.warning = manipulation_warning(env)
         shown = dict(list(policies.items())[:_MOST_MAPPED])
         tables = {method: lineup(env, each) for method, each in shown.items()}
         played = {m: ("trader_0", x) for m, x in tables.items() if has_memory(x[0])}

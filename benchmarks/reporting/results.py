@@ -7,7 +7,7 @@ import io
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from benchmarks.common.names import spreadsheet_text
 from benchmarks.runs.folder import RESULT_FILE, Result, RunFolder
@@ -63,12 +63,3 @@ def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, lis
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return groups
-
-
-LEADERBOARD_COLUMNS = ("method", "gain", "without memory", "value", "timesteps", "seconds", "seeds")
-
-
-def leaderboards(rows: Sequence[Row]) -> dict[str, Any]:
-    from benchmarks.reporting import leaderboard
-
-    return leaderboard.leaderboards(rows)

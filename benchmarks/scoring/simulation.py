@@ -13,10 +13,10 @@ import numpy as np
 
 from benchmarks.scoring.lineup import Lineup, Player
 from nash_agents.games.paired import Begin, Episodes
-from trading_env import AnyPolicy, MarketParameters, Policies, TradingEnv, begin
+from trading_env import AnyPolicy, MarketParameters, Policies, TradingEnv
 from trading_env.market.draws import Draws
 from trading_env.market.dynamics import Dynamics, State
-from trading_env.policies.checks import act, assign
+from trading_env.policies.checks import assign
 
 
 def lineup(market: TradingEnv, policies: Policies) -> list[Any]:
@@ -68,12 +68,6 @@ def _steps(
 
 def play(p: MarketParameters, policies: Sequence[AnyPolicy], draws: Draws) -> Iterator[Step]:
     return _steps(p, Lineup(traders(p), policies, len(draws.start.price)), draws)
-
-
-def decide(policies: Sequence[AnyPolicy], observations: np.ndarray) -> np.ndarray:
-    """The rates of policies without memory, on `[traders, markets, features]`."""
-    pairs = enumerate(zip(policies, observations, strict=True))
-    return np.array([act(begin(x, len(seen)), seen, f"trader_{i}") for i, (x, seen) in pairs])
 
 
 def returns(p: MarketParameters, policies: Sequence[AnyPolicy], draws: Draws) -> np.ndarray:

@@ -13,7 +13,7 @@ from baselines import FictitiousPlay
 from benchmarks.experiments.comparison import compare
 from benchmarks.scoring.score import exploitability
 from benchmarks.studies.reference_games import Cournot, LinearQuadratic
-from benchmarks.workers.training import distance_from_exact
+from benchmarks.workers.measures import distance_from_exact
 from nash_agents import NashDQN
 from trading_env import TradingEnv
 

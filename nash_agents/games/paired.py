@@ -75,8 +75,7 @@ class BatchedReplayer:
             actor = begin(slice(start, start + episodes))
             rng = np.random.default_rng(seed)
             done = self._sampler.play(lambda x, _, act=actor: act(x), episodes, 1, rng)  # type: ignore[misc]
-            present = np.ones(done.rewards.shape, bool)
-            parts.append(Episodes(done.observations, done.actions, done.rewards, present))
+            parts.append(Episodes(done.observations, done.actions, done.rewards, done.present))
         return Episodes.joined(parts)
 
 
