@@ -28,7 +28,8 @@ from nash_agents.games.paired import Episodes
 from trading_env import AnyPolicy, has_memory
 
 _CHECKS = 4  # in each search
-_SAMPLE_NOISE = 0.3  # in action scales
+_LEARNING_RATES = 0.03, 0.02  # without memory, and with it
+_SAMPLE_NOISE = 0.2  # in action scales
 _CONSTANTS = 7
 _RISING = 0.1  # of the gain, found in the second half of a search
 
@@ -189,7 +190,7 @@ class _Search:
                 continue
             for update in range(done, due):
                 gradient.backward(budget.episodes, update / budget.updates, self.rng)
-                optimizer.step(learning_rate(update, budget.updates))
+                optimizer.step(learning_rate(update, budget.updates, _LEARNING_RATES[memory]))
                 on_update()
             found.append((deviator.snapshot(), self._gains(deviator)))
             done = due

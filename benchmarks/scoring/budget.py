@@ -8,7 +8,7 @@ from typing import NamedTuple
 from benchmarks.scoring.arena import Arena
 from benchmarks.scoring.nudging import directions
 
-_PATHWISE_EPISODES, _NUDGED_EPISODES = 256, 160  # in an update
+_EPISODES = 160  # in an update
 # Timesteps for all the searches of one score, and for measuring their gains.
 _STEPPED, _STEPPED_MEASURING = 2_400_000, 800_000
 _BATCHED_FACTOR, _UNCOPIED_FACTOR = 6, 0.15  # for envs that play faster, or slower
@@ -32,15 +32,12 @@ def _cost(arena: Arena) -> int:
     return arena.steps + _RESET
 
 
-def search_budget(
-    arena: Arena, index: int, pathwise: bool, updates: float, effort: float, share: float
-) -> Budget:
+def search_budget(arena: Arena, index: int, updates: float, effort: float, share: float) -> Budget:
     """At most `updates` × `effort`. An env that is played has `share` of the score's timesteps."""
     most = math.ceil(updates * effort)
-    episodes = _PATHWISE_EPISODES if pathwise else _NUDGED_EPISODES
-    episodes = max(32, min(episodes, episodes * 10 // len(arena.players)))
+    episodes = max(32, min(_EPISODES, _EPISODES * 10 // len(arena.players)))
     if arena.market:
-        return Budget(most, episodes, max(64, round(16 * episodes * min(1, 2 * effort))))
+        return Budget(most, episodes, max(64, round(20 * episodes * min(1, 2 * effort))))
     total = _STEPPED * _factor(arena) * effort * share / _cost(arena)
     plays = 1 + directions(arena, index) if arena.repeatable else 1
     affordable = 0.85 * total / plays

@@ -128,4 +128,5 @@ def mean_policy(
 
 def learning_rate(update: int, updates: int, peak: float = 0.01) -> float:
     """It warms up and then falls to zero. A short search takes larger steps."""
-    return peak * min(5, max(1, 200 / updates)) * min(1, (update + 1) / 10) * (1 - update / updates)
+    highest = max(peak, min(0.05, 2 / updates))
+    return highest * min(1, (update + 1) / 10) * (1 - update / updates)

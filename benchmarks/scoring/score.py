@@ -20,10 +20,11 @@ from trading_env import Policies, has_memory, torch_can_pass
 
 __all__ = ["MAX_EFFORT", "SCORER", "Score", "check_effort", "exploitability", "policy_distance"]
 
-GRADIENT_STEPS = 320  # of each search, without memory and with it
+GRADIENT_STEPS = 320  # of a search
 EPISODES = 50_000
 MAX_EFFORT = 1000
-_WITHOUT_MEMORY = 0.3  # of those, against policies with memory, which it can rarely match
+_AGAINST_MEMORY = 0.3  # of those, without memory against policies that have it
+_PATHWISE_MEMORY = 1.5  # and with memory through the model, where an update costs least
 _HINTED = 0.12  # of a search, for a player that starts from a like player's deviation
 _SEARCHING = 0.9  # of the work, for showing progress
 
@@ -145,11 +146,14 @@ def _search(
     # Players with one policy and the same spaces are probably alike, so the first gives a hint.
     guide = {} if arena.market else {i: m[0] for m in alike(arena.players, table) for i in m[1:]}
     weights = {first: _HINTED if first in guide else 1.0 for first, *_ in classes}
-    stages = [_WITHOUT_MEMORY if any(map(has_memory, table)) else 1.0, 1.0]
+    stages = [
+        _AGAINST_MEMORY if any(map(has_memory, table)) else 1.0,
+        _PATHWISE_MEMORY if pathwise else 1.0,
+    ]
     whole = sum(weights.values()) * sum(stages)
     budgets = {
         first: [
-            search_budget(arena, first, pathwise, GRADIENT_STEPS * x, effort, weight * x / whole)
+            search_budget(arena, first, GRADIENT_STEPS * x, effort, weight * x / whole)
             for x in stages[: 1 + memory]
         ]
         for first, weight in weights.items()
