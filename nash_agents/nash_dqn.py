@@ -12,13 +12,13 @@ from nash_agents import checkpoint
 from nash_agents.common import storage
 from nash_agents.common.algorithm import Algorithm
 from nash_agents.common.callbacks import Callbacks
-from nash_agents.common.learner import Policy
 from nash_agents.common.migrations import from_first_pickle, migrated
 from nash_agents.common.runtime import choose_device, choose_seed, one_thread
 from nash_agents.common.storage import Folder
 from nash_agents.common.validation import whole_number
 from nash_agents.games.game import Game
 from nash_agents.games.sampling import Sampler, make_sampler
+from nash_agents.memory.planning import before_learning, plan_with_memory
 from nash_agents.settings import make_settings
 from nash_agents.training.divergence import DivergenceError
 from nash_agents.training.idle_settings import warn_of_idle_settings
@@ -41,7 +41,8 @@ class NashDQN(Algorithm):
             attribute. Every other agent has networks of its own.
         tensorboard_log: a folder, below which the learning curve is logged as SB3 would.
         verbose: 1 prints that log.
-        **settings: fields of `NashDQNSettings`, on top of the preset.
+        **settings: fields of `NashDQNSettings`, on top of the preset. With `memory=True`, players
+            recall their episode; see `nash_agents.memory`.
     """
 
     KIND = "nash-dqn"
@@ -68,6 +69,8 @@ class NashDQN(Algorithm):
     ) -> None:
         checked, game = make_settings(preset, **settings), Game.of(env, groups)
         self._open(TrainingState(game, checked, choose_seed(seed), choose_device(device)), env)
+        if checked.memory:
+            self._state.begin(0, before_learning(self._state))
         self.configure_logging(tensorboard_log, verbose)
         warn_of_idle_settings(checked, settings.keys(), game)
 
@@ -136,7 +139,8 @@ class NashDQN(Algorithm):
             probed = measure_game(state, sampler, total_timesteps)
             spent = len(probed.dones)
             if not state.unfinished or total_timesteps not in (None, state.budget):
-                state.begin(*plan_stages(state, sampler, total_timesteps, spent))
+                plan = plan_with_memory if state.settings.memory else plan_stages
+                state.begin(*plan(state, sampler, total_timesteps, spent))
             callbacks.start(spent + sum(s.timesteps_left for s in state.stages), tb_log_name)
             try:
                 run_stages(state, sampler, callbacks, probed)
@@ -146,12 +150,19 @@ class NashDQN(Algorithm):
         callbacks.finish()
         return self
 
-    def policy(self, agent: Any = None) -> Policy:
-        """A frozen copy of the policy of `agent` (by default the first), in the env's units."""
+    def policy(self, agent: Any = None) -> Any:
+        """A frozen copy of the policy of `agent` (by default the first), in the env's units.
+
+        It is a callable, or with `memory=True` an object whose `begin(batch)` returns one.
+        """
         return self._state.policy(agent)
 
     def bellman_loss(self, episodes: int = 1000, seed: int = 0) -> float:
         """The Nash-Bellman loss of Q on fresh exploring play, in squared reward units."""
+        if self.settings.memory:
+            raise RuntimeError(
+                "With memory=True there is no Q for the policy, and so no such loss."
+            )
         if not self._state.traits.episode_length:
             raise RuntimeError("There is no loss yet. Call learn() first.")
         episodes, seed = whole_number("episodes", episodes, 1), choose_seed(seed)

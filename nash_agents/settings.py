@@ -20,8 +20,9 @@ Discount = Annotated[float, Field(ge=0, le=1)]
 class NashDQNSettings(Settings):
     """The defaults here are the default preset's. None means "chosen from the game and budget".
 
-    Refinement has its own optimiser, rates and noise: only `discount`, `share_networks`,
-    `action_scale`, `refine_share` and the shape of μ reach it.
+    Refinement and the paired updates of `memory=True` have their own optimisers, rates and noise.
+    Besides their own settings, only `discount`, `share_networks`, `action_scale` and the shape of μ
+    reach them.
 
     Attributes:
         discount: one for all, or one for each agent by name. None is 1 for a game whose episodes
@@ -68,6 +69,16 @@ class NashDQNSettings(Settings):
             directly, after the Nash-Bellman updates; see `refinement.descent`. It needs a
             batched env. None gives it what the updates leave of a large budget, in the same games
             as `delayed_exploration`.
+        memory: players recall their episode, and learn from paired episodes; see
+            `nash_agents.memory`. The three settings below need it.
+        bellman_share: the share of the first budget that goes to Nash-Bellman updates without
+            memory, whose μ the paired updates then correct. None gives them none of 2 million
+            timesteps or more, unless a batched env does not repeat from a seed; otherwise half, up
+            to their default budget.
+        nudge: the spread of the nudges, in action scales: by default 0.1, or 0.5 if episodes do not
+            repeat from a seed.
+        tremble: the spread of one player's unnoticed trembles, in action scales: by default 0.5 if
+            players see something that their rivals do not, and otherwise 0.
     """
 
     discount: Discount | dict[AgentName, Discount] | None = None
@@ -104,6 +115,11 @@ class NashDQNSettings(Settings):
     final_noise: float | None = Field(None, gt=0)
     delayed_exploration: bool | None = None
     refine_share: float | None = Field(None, ge=0, lt=1)
+
+    memory: bool = False
+    bellman_share: float | None = Field(None, ge=0, lt=1)
+    nudge: float | None = Field(None, gt=0)
+    tremble: float | None = Field(None, ge=0)
 
     ALIASES: ClassVar[dict[str, str]] = {"calm": "delayed_exploration"}
 

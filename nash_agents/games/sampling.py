@@ -76,7 +76,7 @@ class BatchedSampler:
     """
 
     def __init__(self, env: Any, game: Game) -> None:
-        self._env = env
+        self.env = env
         position = {agent: index for index, agent in enumerate(game.possible_agents)}
         self._order = np.array([position[agent] for agent in game.agents])
         self._inverse = np.argsort(self._order)
@@ -92,7 +92,7 @@ class BatchedSampler:
         copies = math.ceil(timesteps / episode_length) if episode_length else 1
         copies = min(copies, max(1, _MAX_ROWS // len(self._order)))
         if self._batch is None or copies != self._copies:
-            self._copies, self._batch = copies, self._env.batched(copies)
+            self._copies, self._batch = copies, self.env.batched(copies)
         batch: Any = self._batch
         seen = batch.reset(seed=_draw_seed(rng))[0][:, self._order]
         present = np.ones(seen.shape[:2], bool)
@@ -115,7 +115,7 @@ class SingleSampler:
     """
 
     def __init__(self, env: Any, game: Game) -> None:
-        self._env, self._game = env, game
+        self.env, self._game = env, game
         self._groups = [game.groups[number] for number in game.group_of]
         self._types = [env.action_space(agent).dtype for agent in game.agents]
         self._running: tuple[np.ndarray, np.ndarray] | None = None  # observations, and presence
@@ -131,7 +131,7 @@ class SingleSampler:
         steps = []
         # A separate stream, so that the same `rng` gives the same starts whatever `actor` draws.
         seeds = np.random.default_rng(_draw_seed(rng))
-        if self._running and not self._env.agents:  # a callback has played the episode out
+        if self._running and not self.env.agents:  # a callback has played the episode out
             self.restart()
         for _ in range(timesteps):
             fresh = self._running is None
@@ -143,7 +143,7 @@ class SingleSampler:
         return _experience(steps)
 
     def _reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        observations = self._env.reset(seed=seed)[0]
+        observations = self.env.reset(seed=seed)[0]
         present = self._listed()
         if not present.any():
             raise ValueError("The env has none of its possible_agents in agents after reset().")
@@ -151,8 +151,8 @@ class SingleSampler:
 
     def _step(self, actions: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, ...]:
         """Rewards, next observations, terminations and who is left, each for one copy."""
-        agents, listed = self._game.agents, set(self._env.agents)
-        observations, rewards, terminations, truncations, _ = self._env.step(
+        agents, listed = self._game.agents, set(self.env.agents)
+        observations, rewards, terminations, truncations, _ = self.env.step(
             {
                 agent: action[: group.action_size].astype(kind).reshape(group.action_shape)
                 for agent, action, group, kind in zip(
@@ -175,7 +175,7 @@ class SingleSampler:
         return paid[None], following, terminated[None], left[None]
 
     def _listed(self) -> np.ndarray:
-        listed = set(self._env.agents)
+        listed = set(self.env.agents)
         return np.array([agent in listed for agent in self._game.agents])
 
     def _pack(self, observations: dict[Any, Any], needed: np.ndarray) -> np.ndarray:

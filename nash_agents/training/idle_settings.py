@@ -27,6 +27,11 @@ def warn_of_idle_settings(s: NashDQNSettings, given: Collection[str], game: Game
         "default_iterations": s.default_iterations
         and (s.updates or not s.episodes_per_iteration)
         and "it needs episodes_per_iteration, and no updates",
+        "refine_share": s.refine_share and s.memory and "a policy with memory is not refined",
+        **{
+            name: getattr(s, name) is not None and not s.memory and "it needs memory=True"
+            for name in ("bellman_share", "nudge", "tremble")
+        },
     }
     for name, reason in reasons.items():
         if reason and name in given:
@@ -51,7 +56,7 @@ def warn_of_unmet_settings(
         )
     if s.episodes_per_iteration and timesteps < s.episodes_per_iteration * episode_length:
         notes.append(f"The budget is less than episodes_per_iteration={s.episodes_per_iteration}")
-    if s.refine_share and not refinement_steps:
+    if s.refine_share and not s.memory and not refinement_steps:
         notes.append(f"refine_share={s.refine_share} of this budget pays for no step of refinement")
     chosen = s.replay_share not in (0, NashDQNSettings.model_fields["replay_share"].default)
     if chosen and abs(schedule.replay_size - s.replay_share * schedule.timesteps) > 1:

@@ -42,6 +42,10 @@ CHANGES = {
     "noise": (1, {}),
     "final_noise": (0.1, {"episodes_per_iteration": 4, "updates": None}),
     "refine_share": (0.9, {}),
+    "memory": (True, {}),
+    "bellman_share": (0.3, {"memory": True}),
+    "nudge": (0.3, {"memory": True}),
+    "tremble": (0, {"memory": True}),
 }
 
 
@@ -55,7 +59,7 @@ def trained(budget, **settings):
 )
 def test_every_setting_changes_what_is_learned(name):
     (value, others), budget = CHANGES[name], 1600 if name == "refine_share" else 300
-    one, other = (trained(budget, **others | x).policy()(SEEN) for x in ({}, {name: value}))
+    one, other = (trained(budget, **others | x).predict(SEEN)[0] for x in ({}, {name: value}))
     assert (one != other).any()
 
 
@@ -66,6 +70,9 @@ def test_every_setting_changes_what_is_learned(name):
         ({"pool_layers": 4}, "pool_layers.* no effect"),
         ({"share_networks": True}, "share_networks.* no effect"),
         ({"default_iterations": 5}, "default_iterations.* no effect"),
+        ({"tremble": 0}, "tremble=0.0 has no effect: it needs memory=True"),
+        ({"memory": True, "refine_share": 0.5}, "refine_share=0.5 has no effect"),
+        ({"memory": True, "bellman_share": 0}, "Only the Nash-Bellman updates read updates"),
         ({"replay_share": 0.1}, "replay_share=0.1 is beyond"),
         ({"episodes_per_iteration": 1}, "timesteps of the budget unspent"),
         ({"episodes_per_iteration": 30, "updates": 99}, "pays for only . of updates=99"),

@@ -1,0 +1,1 @@
+"""`NashDQN(env, memory=True)`: the advantage is fitted to paired episodes, and μ reads history."""
