@@ -25,13 +25,6 @@ def actor_modules(model: Any) -> list[torch.nn.Module]:
     return [model.actor.latent_pi, model.actor.mu] if isinstance(model, SAC) else [model.actor.mu]
 
 
-def start_spread(model: SAC, spread: float) -> None:
-    """Have a new SAC actor explore with this standard deviation, until it learns its own."""
-    layer: Any = model.actor.log_std
-    torch.nn.init.zeros_(layer.weight)
-    torch.nn.init.constant_(layer.bias, float(np.log(max(spread, 1e-6))))
-
-
 class MarketVecEnv(VecEnv):
     """A slot for each trader of each market, so one SB3 policy plays them all (self-play).
 

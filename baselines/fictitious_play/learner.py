@@ -60,9 +60,8 @@ class FictitiousPlay(Algorithm):
         self._state = State([[] for _ in self._game.groups], [None for _ in self._game.groups])
         self._publish()
         self.configure_logging(tensorboard_log, verbose)
-        if self.settings.algorithm == "sac":
-            reason = "has no effect, since SAC samples every action"
-            warn_unused(self.settings, "noise_probability", reason)
+        for name in ("noise", "noise_probability") if self.settings.algorithm == "sac" else ():
+            warn_unused(self.settings, name, "has no effect, since SAC learns its own exploration")
 
     @property
     def env(self) -> Any:

@@ -10,7 +10,7 @@ import torch
 from stable_baselines3 import DDPG, SAC, TD3
 from stable_baselines3.common.logger import Logger
 
-from baselines.bridges.sb3 import actor_modules, start_spread
+from baselines.bridges.sb3 import actor_modules
 from baselines.common.dense_policy import layers_of
 from baselines.common.failures import reporting_divergence, share_at_edge
 from baselines.common.global_seed import borrowed_generators
@@ -57,7 +57,7 @@ def learn_response(
         if weights is not None:
             model.policy.load_state_dict({name: torch.tensor(x) for name, x in weights.items()})
         else:
-            _start_idle(model, s)
+            _start_idle(model)
         with reporting_divergence(f"the {s.algorithm.upper()} of {agent}", [model.policy]):
             # See whole episodes before any update, or their early steps alone shape the critic.
             model.learn(timesteps // 10)
@@ -111,11 +111,9 @@ def _new_model(
     return model
 
 
-def _start_idle(model: Any, settings: FictitiousPlaySettings) -> None:
+def _start_idle(model: Any) -> None:
     """A random actor trades heavily, and its first round would be spent recovering."""
     for actor in (model.actor, getattr(model, "actor_target", model.actor)):
         last = [layer for layer in actor.mu.modules() if isinstance(layer, torch.nn.Linear)][-1]
         for parameter in last.parameters():
             torch.nn.init.zeros_(parameter)
-    if isinstance(model, SAC):
-        start_spread(model, settings.noise)

@@ -26,8 +26,8 @@ class FictitiousPlaySettings(Settings):
         n_markets: markets played at once.
         timesteps_per_update: how much new play there is for each gradient step.
         learning_rate: at the start; it falls linearly, through the rounds if they start warm.
-        noise: the exploration noise, as a share of the action range; for SAC, at the start.
-        noise_probability: the share of actions that get noise. SAC samples them all.
+        noise: the exploration noise, as a share of the action range.
+        noise_probability: the share of actions that get noise. SAC uses neither setting.
         action_range: the largest action, in measured action scales, if the bounds are looser.
         n_steps: rewards summed before the critic bootstraps. With hidden inventories an observation
             is not a Markov state, and one-step targets are biased.

@@ -11,7 +11,7 @@ import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 
-from baselines.bridges.sb3 import MarketVecEnv, actor_modules, start_spread
+from baselines.bridges.sb3 import MarketVecEnv, actor_modules
 from baselines.common.dense_policy import layers_of
 from baselines.common.failures import reporting_divergence
 from baselines.common.global_seed import borrowed_generators
@@ -103,7 +103,8 @@ def sac(
             train_freq=run.steps,
             gradient_steps=max(1, run.n_markets * run.steps // s.timesteps_per_update),
         )
-        start_spread(model, s.noise)
+        log_std: Any = model.actor.log_std  # a new layer's output is near 0, for a spread of 1
+        log_std.bias.data += float(np.log(s.noise))
         return model
 
     def policies(model: SAC) -> PolicySet:

@@ -55,7 +55,11 @@ class OffPolicySettings(SelfPlaySettings):
 
 
 class SACSettings(OffPolicySettings):
-    """`entropy` weighs SAC's entropy bonus; `n_steps` is as in `FictitiousPlaySettings`."""
+    """`entropy` weighs SAC's entropy bonus; `n_steps` is as in `FictitiousPlaySettings`.
 
+    `noise` is the spread at the start, before the tanh that keeps actions in range.
+    """
+
+    noise: float = Field(1.0, gt=0)
     entropy: float = Field(0.04, ge=0)
     n_steps: int = Field(2, ge=1)

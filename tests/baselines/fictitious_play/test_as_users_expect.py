@@ -75,6 +75,8 @@ def test_the_mixture_is_of_the_pool_and_is_given_on_request():
     model = quick(rounds=4, mixture=True).learn(200)
     assert model.policy().members == model.policy(mixture=False).members == model.responses()[2:]
     assert trading_env.has_memory(model.policy()) and len(set(model.policies().values())) == 1
+    _, state = model.predict(SEEN)
+    assert (model.predict(SEEN, state)[0] == model.predict(SEEN, state)[0]).all()
     assert not trading_env.has_memory(quick().learn(100).policy())
 
 
@@ -157,11 +159,10 @@ def test_every_setting_changes_the_result_or_says_why_not():
     usual = result()
     assert [name for name, x in OTHER_VALUES.items() if (result(**{name: x}) == usual).all()] == []
     assert (result(400, rounds=1) != result(400, rounds=1, n_markets=1)).any()
-    assert (result(algorithm="sac") != result(algorithm="sac", noise=0.1)).any()
     for settings in (
         {"n_markets": 50},
         {"timesteps_per_update": 50},
-        {"noise_probability": 1, "algorithm": "sac"},
+        {"noise": 0.1, "algorithm": "sac"},
     ):
         with pytest.warns(UserWarning, match=f"Setting {next(iter(settings))}="):
             result(**settings)
