@@ -1,6 +1,8 @@
 """Users' models: the faults that are named, and the noise that scores leave out."""
 
+import runpy
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -152,3 +154,13 @@ def test_luck_has_mean_zero_and_takes_most_of_the_noise(market, left):
     assert (change - luck).var() < left * change.var()
     for ours, theirs in zip((change, luck), one_step(torch.as_tensor, **market), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_examples_model_is_sound_and_has_momentum():
+    example = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "own_model.py"))
+    te.check_model(example["Momentum"]())
+    game = te.batched_env(5000, price_model=example["Momentum"](0.6))
+    game.reset(seed=0)
+    moves = [game.step(np.zeros((5000, 5, 1)))[0][:, 0, -1] for _ in range(10)]
+    assert np.corrcoef(moves[-2:])[0, 1] == pytest.approx(0.6, abs=0.03)
