@@ -194,8 +194,8 @@ class Signal(BuiltInPrice):
         observed: whether traders see a.
     """
 
-    decay: NonNegative = 0.5
-    std: NonNegative = 0.3
+    decay: NonNegative = 0.25
+    std: NonNegative = 0.15
     observed: bool = True
     n_factors, n_shocks = 1, 2
 
