@@ -13,6 +13,7 @@ from benchmarks.cli.scores import show_market
 from benchmarks.common.display import say, show_table
 from benchmarks.experiments.comparison import run_comparison
 from benchmarks.experiments.experiment import Experiment, check_tables
+from benchmarks.experiments.missing import require_room
 from benchmarks.experiments.plan import Plan, make_plan, text_parameters
 from benchmarks.experiments.values import lower_keys
 from benchmarks.reporting.leaderboard import Standing, leaderboards, notes, tables
@@ -94,6 +95,8 @@ def compare(
     config = TomlFile(config_path) if config_path else None
     experiment, plan = _described(flags, market, config)
     if dry_run:
+        if not overwrite:
+            require_room(plan, out)
         for spec in plan.runs:
             say(f"{spec.title}: budget {spec.budget or 'default'}, settings {spec.settings}")
         for title, reason in (plan.skipped | plan.failed).items():

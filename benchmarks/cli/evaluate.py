@@ -15,17 +15,21 @@ from benchmarks.common.display import Display, say
 from benchmarks.experiments.plan import text_parameters, tidied
 from benchmarks.runs import methods, scenarios
 from benchmarks.runs.folder import RunFolder
-from benchmarks.runs.opening import ImitationWarning, imitation_notice, open_policies
+from benchmarks.runs.opening import (
+    ImitationWarning,
+    imitation_notice,
+    open_policies,
+    stored_policies,
+)
 from benchmarks.runs.user_code.loading import asked_for, load_object
 from benchmarks.scoring.score import check_effort, exploitability, policy_distance
+from nash_agents.common.storage import MODEL_FILE
 from trading_env import Policies, is_bare_market
 
 _SOLUTIONS = {"exact": "exact equilibrium", "cooperative": "cooperative optimum"}
 
 
-def _own_policy(
-    target: str, scenario: str, market: Sequence[str], normalize: bool
-) -> tuple[Any, Policies]:
+def _env(scenario: str, market: Sequence[str], normalize: bool) -> Any:
     scenario = scenarios.canonical(scenario)
     game = scenario if scenarios.is_game(scenario) else None
     if game and normalize:
@@ -34,8 +38,7 @@ def _own_policy(
     values = scenarios.parameters(scenario, overrides)
     with asked_for(scenarios.imports(scenario, values)):
         env = scenarios.build(scenario, values)
-    env = env.normalized() if normalize else env
-    return env, methods.as_policies(load_object(target, "policy"), env, target)
+    return env.normalized() if normalize else env
 
 
 def _stored_policy(
@@ -87,8 +90,13 @@ def evaluate(
     with_baselines: bool,
 ) -> None:
     check_effort(effort)
+    is_model = os.path.isfile(os.path.join(target, MODEL_FILE)) and not RunFolder(target).occupied
     if ":" in target and not os.path.exists(target) and not os.path.isabs(target):
-        name, (env, policies) = target, _own_policy(target, scenario or "paper", market, normalize)
+        name, env = target, _env(scenario or "paper", market, normalize)
+        policies = methods.as_policies(load_object(target, "policy"), env, target)
+    elif is_model and scenario and scenarios.is_game(scenario):  # a model cannot name its game
+        name, env = target, _env(scenario, market, normalize)
+        policies = methods.as_policies(stored_policies(target), env, target)
     else:
         has_options = bool(market or normalize)
         name, env, policies = _stored_policy(target, scenario, has_options, allow_import)

@@ -20,6 +20,11 @@ class CountedGame(BaseParallelWrapper):
         record(1)
         return self.env.step(actions)
 
+    def __getattr__(self, name: str) -> Any:
+        found = super().__getattr__(name)
+        # A batched form that our own learners would not trust is still there for others to play.
+        return (lambda n: _CountedBatch(found(n), n)) if name == "batched" else found
+
 
 class CountedBatchableGame(CountedGame):
     def batched(self, copies: int) -> _CountedBatch:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 
 import benchmarks
 import trading_env
+from benchmarks.runs.user_code.loading import load_object
 from nash_agents import NashDQN, StoredRunError
 
 GAMES = """
@@ -72,6 +74,15 @@ def test_a_game_is_ranked_with_true_timesteps_and_opens_without_its_code(compare
     assert code == 1 and "--allow-import" in output and "Games" not in sys.modules
     assert " 9.000 " in invoke(*command, "--allow-import")[1]
     assert " 18.000 " in invoke("evaluate", "--scenario", "Games:Duopoly", "Games:nash", *QUICK)[1]
+
+
+def test_a_model_saved_from_python_is_evaluated_on_the_game_it_was_trained_on(invoke, write):
+    write("Games.py", GAMES)
+    NashDQN(load_object("Games:taxed", "game")(), seed=0).save("model")
+    code, output = invoke("evaluate", "model", *QUICK)
+    assert code == 1 and "--scenario module:function" in output
+    code, output = invoke("evaluate", "model", "--scenario", "Games:taxed", *QUICK)
+    assert code == 0 and re.search(r" -2\d\d\.\d{3} ", output)
 
 
 def test_a_wrapped_market_is_counted_once_and_scored_with_its_wrapper(compare, write):
