@@ -33,8 +33,12 @@ def _of_scenario(row: Row) -> Identity:
 
 
 def _of_method(row: Row) -> Identity:
-    scorer = {"scorer": row.result.score.scorer}
-    return _with_code(row.spec.method_identity() | scorer, _code(row, False))
+    return _with_code(row.spec.method_identity(), _code(row, False))
+
+
+def _standing(row: Row) -> tuple[str, str, str]:
+    """Kinds of score need no note: they are ranked apart, and have columns in the table."""
+    return row.spec.scenario_label, row.spec.method_label, row.result.score.kind
 
 
 def _notes(
@@ -81,9 +85,9 @@ def told_apart(rows: Sequence[Row]) -> list[Row]:
 
     notes = _notes(rows, lambda row: row.spec.scenario_label, _of_scenario)
     rows = [noted(row, "scenario_note", note) for row, note in zip(rows, notes, strict=True)]
-    notes = _notes(rows, lambda row: (row.spec.scenario_label, row.spec.method_label), _of_method)
+    notes = _notes(rows, _standing, _of_method)
     rows = [noted(row, "method_note", note) for row, note in zip(rows, notes, strict=True)]
-    once: dict[tuple[str, str, int], Row] = {}
+    once: dict[tuple[Any, ...], Row] = {}
     for row in sorted(rows, key=lambda row: len(row.folder.path.name)):
-        once.setdefault((row.spec.scenario_label, row.spec.method_label, row.spec.seed), row)
+        once.setdefault((*_standing(row), row.spec.seed), row)
     return [once[key] for key in sorted(once)]

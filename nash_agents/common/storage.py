@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import json
 import os
+import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -44,8 +45,10 @@ def versions() -> dict[str, str]:
 def env_config(env: Any) -> dict[str, Any] | None:
     """The env's `config` attribute, if it is plain JSON. Tools rebuild the env from it."""
     try:
-        config = json.loads(json.dumps(getattr(env, "config", None)))
-    except (TypeError, ValueError):
+        # The market warns when a wrapper or subclass has made it another game than its config's.
+        with warnings.catch_warnings(action="error"):
+            config = json.loads(json.dumps(getattr(env, "config", None)))
+    except (TypeError, ValueError, Warning):
         return None
     return config if isinstance(config, dict) else None
 

@@ -24,6 +24,7 @@ from trading_env import AnyPolicy, Policies, has_memory
 from trading_env.market.dynamics import TIME
 
 _UPDATES, _BATCH, _SAMPLES, _MOST_EPISODES = 2000, 512, 50_000, 4000
+_FEWEST_UPDATES = 60  # however rough the score, the imitation is all that the run keeps
 _NOISE = 0.3  # of the actions' size
 
 
@@ -40,7 +41,7 @@ def fit_imitation(env: Any, policies: Policies, effort: float) -> Imitations:
             if arena.market and not has_memory(policy):
                 seen, present = _widened(arena.market.units.scale, player, policy, seen, rng)
             layout = layout_of(env.observation_space(player.name))
-            updates = math.ceil(_UPDATES * share)
+            updates = max(_FEWEST_UPDATES, math.ceil(_UPDATES * share))
             members.append(_fit(player, policy, layout, seen, present, updates, rng))
     return Imitations([plain([arena.players[i].name for i in g]) for g in groups], members)
 
