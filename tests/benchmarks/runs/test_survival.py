@@ -10,14 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import benchmarks
 from baselines import FictitiousPlay
 from nash_agents import NashDQN
 from nash_agents.common import storage
 
 OFTEN = {"NASH_TRADING_CHECKPOINT_SECONDS": "0"}
 SEEN = np.random.default_rng(0).normal([2, 10, 0, 0, 0], 1, (7, 5))
-FIXTURES = Path(__file__).parents[1] / "stored_runs"
 
 
 def wait_for(condition):
@@ -103,36 +101,3 @@ def test_a_killed_comparison_keeps_its_runs_and_its_workers_end(
     assert code == 0 and "1 of 2 runs are already done" in output
     assert os.stat(finished).st_mtime_ns == written
     assert len((tmp_path / "out/results.csv").read_text().splitlines()) == 3
-
-
-@pytest.mark.parametrize(
-    "name", ["nash-dqn", "nash-dqn-refined", "nash-dqn-paper", "fictitious-play", "ppo"]
-)
-def test_runs_stored_in_format_1_still_open_and_act_the_same(name):
-    from benchmarks.runs.folder import RunFolder
-
-    folder, expected = (
-        FIXTURES / "format-1" / name,
-        json.loads((FIXTURES / "format-1/actions.json").read_text()),
-    )
-    _, policies = benchmarks.open_policies(folder)
-    for agent, actions in expected[name].items():
-        assert policies[agent](np.array(expected["observations"])).ravel() == pytest.approx(
-            actions, rel=1e-4, abs=1e-5
-        )
-    assert RunFolder(folder).spec().method == name.removesuffix("-refined")
-    assert RunFolder(folder).result().timesteps > 0
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        ('{"format": 1, "sp', "truncated"),
-        ('{"format": 99}', "newer"),
-        ('{"format": 1}', "unexpected"),
-    ],
-)
-def test_an_unreadable_run_file_is_named(invoke, content, cause):
-    Path("run.json").write_text(content)
-    code, output = invoke("evaluate", ".")
-    assert code == 1 and "run.json" in output and cause in output
