@@ -70,11 +70,13 @@ class NashDQNSettings(Settings):
             batched env. None gives it what the updates leave of a large budget, in the same games
             as `delayed_exploration`.
         memory: players recall their episode, and learn from paired episodes; see
-            `nash_agents.memory`. The three settings below need it.
+            `nash_agents.memory`. The four settings below need it.
         bellman_share: the share of the first budget that goes to Nash-Bellman updates without
             memory, whose μ the paired updates then correct. None gives them none of 2 million
             timesteps or more, unless a batched env does not repeat from a seed; otherwise half, up
             to their default budget.
+        nonlinear: the paired updates train an MLP on the history, as well as a linear rule for each
+            step. None does so if there are no trembles.
         nudge: the spread of the nudges, in action scales: by default 0.1, or 0.5 if episodes do not
             repeat from a seed.
         tremble: the spread of one player's unnoticed trembles, in action scales: by default 0.5 if
@@ -118,6 +120,7 @@ class NashDQNSettings(Settings):
 
     memory: bool = False
     bellman_share: float | None = Field(None, ge=0, lt=1)
+    nonlinear: bool | None = None
     nudge: float | None = Field(None, gt=0)
     tremble: float | None = Field(None, ge=0)
 

@@ -77,6 +77,10 @@ class NudgedPlay:
             self._nudged[clash] = (self._nudged[clash] + 1) % crowd
         self._bounds = [state.convert.tensor(self._scaled_actions(x)) for x in game.bounds]
 
+    @property
+    def trembles(self) -> bool:
+        return self._trembles is not None
+
     def _normal(self, size: float, *shape: int) -> torch.Tensor:
         draws = self._state.rng.standard_normal((*shape, self._state.game.action_size), np.float32)
         return size * torch.from_numpy(draws)

@@ -13,7 +13,9 @@ _MOST_ROWS = 200_000  # episodes × steps × players in one play
 _FEWEST_TRIALS = 4  # in an update, for each set of like players
 _FEWEST_UPDATES, _WARM_UP = 200, 20
 _SHARE = 0.08  # rivals' reactions make learning circle, and much longer steps spiral outwards
-_NETWORK_RATE, _NETWORK_START = 0.0003, 0.4
+_LARGEST_MOVE, _NETWORK_RATE = 0.03, 0.003
+_USUAL_UPDATES = 700  # a run with fewer raises those two
+_NETWORK_START = 0.3  # of the budget
 _TREMBLE = 0.5  # in action scales
 
 
@@ -24,8 +26,8 @@ def survey_episodes(timesteps: int, episode_length: float, players: int) -> int:
 
 
 class Rates(NamedTuple):
-    share: float  # of the way to the advantage's peak, that the linear rules go
-    largest_move: float  # of a rule's actions in one update: RMS, in action scales
+    share: float  # of the way to the advantage's peak
+    largest_move: float  # of the actions in one update: RMS, in action scales
     network: float  # the learning rate of the MLP
     left: float  # of the budget; the others are multiplied by it
 
@@ -63,17 +65,13 @@ class PairedSchedule:
         self.episodes = math.ceil(max(fewest, min(wanted, _MOST_ROWS / episode_length / players)))
         self.updates = math.ceil(plays / self.plays / self.episodes)
 
-    def rates(self) -> Rates:
+    def rates(self, nonlinear: bool) -> Rates:
         left = max(1 - self.progress, 1 / self.updates)
         warm = min(1.0, (self.updates_done + 1) / min(_WARM_UP, self.updates / 10))
         # What the MLP learns from the rough slopes of early play, it is slow to unlearn.
-        late = min(1.0, max(0.0, 5 * (self.progress - _NETWORK_START)))
-        return Rates(
-            _SHARE * warm,
-            max(0.03, min(0.2, 20 / self.updates)),
-            _NETWORK_RATE * late,
-            left,
-        )
+        late = nonlinear and self.progress >= _NETWORK_START
+        haste = max(1.0, min(6.0, _USUAL_UPDATES / self.updates))
+        return Rates(_SHARE * warm, _LARGEST_MOVE * haste, _NETWORK_RATE * haste * late, left)
 
     def nudge(self, settings: NashDQNSettings) -> float:
         """In action scales. Where luck does not cancel, nudges have to stand out from it."""

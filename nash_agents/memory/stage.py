@@ -29,7 +29,7 @@ _SURVEY_NOISE = 0.5  # in action scales
 class PairedStage(Stage):
     """Surveys the game, and then plays nudged episodes and updates μ, in turn."""
 
-    KIND = "paired"
+    KIND = "memory"
 
     def __init__(
         self, state: TrainingState, schedule: PairedSchedule, players: list[Player]
@@ -106,7 +106,10 @@ class PairedStage(Stage):
 
     def _update(self, replayer: Replayer, count: Count) -> None:
         state, schedule = self._state, self.schedule
-        nudged, rates = NudgedPlay(state, self.players, schedule), schedule.rates()
+        nudged, nonlinear = NudgedPlay(state, self.players, schedule), state.settings.nonlinear
+        # Players who infer from each other's play respond to the slopes of a policy, which a fit
+        # of its values leaves loose in an MLP. On the market, that has led learning far astray.
+        rates = schedule.rates(not nudged.trembles if nonlinear is None else nonlinear)
         played, before = nudged.play(replayer), schedule.timesteps_done
         self._charge([played], count)
         sets = zip(self._updaters, nudged.trials(played), state.q_function.networks, strict=True)

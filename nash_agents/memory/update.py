@@ -22,9 +22,9 @@ _JITTER = 0.1  # in action scales: the most that noise in the peaks may keep the
 class PairedUpdater:
     """Trains one set of like players.
 
-    The linear rules take a least-squares step, which shrinks as the peak comes near. An optimiser
-    whose steps have a fixed size keeps rough coefficients on the faintest inputs, and a rival can
-    exploit those. It trains only the MLP, slowly.
+    The linear rules go a share of the way to the peaks, by least squares, so their steps shrink as
+    they come near. An optimiser whose steps have a fixed size would keep rough coefficients on the
+    faintest inputs, which a rival can exploit. SOAP trains only the MLP.
     """
 
     def __init__(
@@ -48,21 +48,21 @@ class PairedUpdater:
         network, nets, used = self._network, self._nets, trials.weights > 0
         rules = torch.tensor([network.rule(step) for step in range(len(used))])
         peaks, loss = self._advantage.fit(trials, rules, nudge)
+        if not used.any():
+            return loss
         if not peaks.isfinite().all():
             return float("nan")
         inputs = network.episode_inputs(trials.observations, trials.actions)
-        with torch.set_grad_enabled(bool(rates.network)):
+        with torch.set_grad_enabled(rates.network > 0):
             wanted = network.over_episodes(inputs) + memoryless_part(nets, trials.observations)
         # The peak was measured from the clipped action, so this also draws μ back to its bounds.
-        outside = wanted.detach() - wanted.detach().clamp(nets.low, nets.high)
-        gaps = (peaks - outside) * used[..., None]
-        trust = rates.left * self._trust(gaps, used, rates.share)
+        gaps = (peaks - wanted + wanted.clamp(nets.low, nets.high)).detach() * used[..., None]
+        trust = self._trust(gaps, used, rates.share)
         if rates.network:
-            (-gaps * wanted).mean().backward()
-            network.rules.zero_grad()
-            self._optimizer.step(trust * rates.network)
+            (-gaps * wanted).mean().backward(inputs=self._optimizer.parameters)
+            self._optimizer.step(rates.network * trust * rates.left)
         change = self._regression.solve(inputs, gaps, used, rules, _COVARIANCE_SHARE)
-        self._move_rules(trust * rates.share * change, rates.left * rates.largest_move)
+        self._move_rules(rates.share * trust * rates.left * change, rates.largest_move * rates.left)
         return loss
 
     def _trust(self, gaps: torch.Tensor, used: torch.Tensor, share: float) -> float:

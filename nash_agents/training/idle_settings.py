@@ -30,7 +30,7 @@ def warn_of_idle_settings(s: NashDQNSettings, given: Collection[str], game: Game
         "refine_share": s.refine_share and s.memory and "a policy with memory is not refined",
         **{
             name: getattr(s, name) is not None and not s.memory and "it needs memory=True"
-            for name in ("bellman_share", "nudge", "tremble")
+            for name in ("bellman_share", "nonlinear", "nudge", "tremble")
         },
     }
     for name, reason in reasons.items():

@@ -44,6 +44,7 @@ CHANGES = {
     "refine_share": (0.9, {}),
     "memory": (True, {}),
     "bellman_share": (0.3, {"memory": True}),
+    "nonlinear": (True, {"memory": True}),
     "nudge": (0.3, {"memory": True}),
     "tremble": (0, {"memory": True}),
 }
