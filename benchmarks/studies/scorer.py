@@ -26,6 +26,7 @@ class Case(NamedTuple):
     policies: Any
     truth: float
     agent: str | None = None
+    effort: float = 1.0
 
 
 class Unseeded(BaseParallelWrapper):
@@ -87,33 +88,36 @@ def market_cases() -> dict[str, Case]:
 
 
 def played_cases() -> dict[str, Case]:
+    """Stepping an env is slow, so all but the hardest get less than the default effort."""
     market, cournot, quadratic = market_cases(), Cournot(), LinearQuadratic(0)
-    chosen = ("linear, TWAP", "linear, exact + N(0, 1)", "noisy-linear, exact × 0.8")
-    cases = {
-        f"wrapped {name}": market[name]._replace(env=BaseParallelWrapper(market[name].env))
-        for name in chosen
-    }
     gains = [0.5 * gain for gain in quadratic.equilibrium()]
-    halved = Case(quadratic, quadratic.policies(gains), quadratic.gain(gains))
-    return cases | {
-        "Cournot, all make 1": Case(cournot, lambda x: np.ones((len(x), 1)), cournot.gain([1] * 3)),
+    halved = Case(quadratic, quadratic.policies(gains), quadratic.gain(gains), effort=0.2)
+    ones = Case(cournot, lambda x: np.ones((len(x), 1)), cournot.gain([1] * 3), effort=0.2)
+    efforts = {"linear, TWAP": 0.2, "linear, exact + N(0, 1)": 0.2, "noisy-linear, exact × 0.8": 1}
+    return {
+        "Cournot, all make 1": ones,
         "linear-quadratic, exact × 0.5": halved,
-        "the same, ignoring seeds": halved._replace(env=Unseeded(quadratic)),
+        "the same, ignoring seeds": halved._replace(env=Unseeded(quadratic), effort=0.5),
+    } | {
+        f"wrapped {name}": market[name]._replace(
+            env=BaseParallelWrapper(market[name].env), effort=x
+        )
+        for name, x in efforts.items()
     }
 
 
-def measured(cases: dict[str, Case], effort: float = 1.0) -> Iterator[list[str]]:
-    yield ["case", "search", "exact gain", "found", "stderr", "share", "CPU seconds"]
-    for name, (env, policies, truth, agent) in cases.items():
+def measured(cases: dict[str, Case]) -> Iterator[list[str]]:
+    """With seed 0."""
+    yield ["case", "search", "effort", "exact gain", "found", "stderr", "share", "CPU seconds"]
+    for name, (env, policies, truth, agent, effort) in cases.items():
         start = time.process_time()
         score = exploitability(env, policies, effort=effort)
-        gain, error = (
-            (score.gains[agent], score.stderrs[agent]) if agent else (score.gain, score.stderr)
-        )
+        gain, error = score.gain, score.stderr
+        if agent:
+            gain, error = score.gains[agent], score.stderrs[agent]
         figures = f"{truth:.4f}", f"{gain:.4f}", f"{error:.4f}", f"{gain / truth:.1%}"
-        yield [name, score.search, *figures, f"{time.process_time() - start:.0f}"]
+        yield [name, score.search, f"{effort:g}", *figures, f"{time.process_time() - start:.0f}"]
 
 
 def accuracy() -> Iterator[list[str]]:
-    """Default effort, seed 0."""
     return measured(market_cases() | played_cases())
