@@ -7,7 +7,7 @@ import platform
 from collections.abc import Callable, Iterator, Sequence
 
 from benchmarks.common.display import say, show_table
-from benchmarks.studies import calibration, envs, learners, scorer
+from benchmarks.studies import calibration, envs, hidden, learners, scorer
 from nash_agents.common.runtime import one_thread
 from nash_agents.common.storage import versions
 from nash_agents.common.validation import suggest
@@ -21,6 +21,8 @@ def run(chosen: Sequence[str], long: bool, seeds: int) -> None:
         "envs": envs.step_rates,
         "scaling": envs.scaling,
         "scorer": scorer.accuracy,
+        "reference": lambda: hidden.reference(min(seeds, 3)),
+        "noise": hidden.noise,
         "reading": calibration.reading,
         "coverage": calibration.coverage,
         "accuracy": lambda: learners.accuracy(seeds),
