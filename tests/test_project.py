@@ -52,11 +52,11 @@ def test_the_own_game_example_finds_its_equilibrium(example):
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_a_pages_python_runs(page, monkeypatch, tmp_path):
     """As written, in one namespace, but with every budget and score cut short."""
-    from baselines import FictitiousPlay
+    from baselines import FictitiousPlay, ReferenceSolver
     from benchmarks.scoring import score as scoring
     from nash_agents import NashDQN
 
-    for kind in (NashDQN, FictitiousPlay):
+    for kind in (NashDQN, FictitiousPlay, ReferenceSolver):
         short = lambda self, *_, learn=kind.learn, **__: learn(self, 500)  # noqa: E731
         monkeypatch.setattr(kind, "learn", short)
     monkeypatch.setattr(scoring, "GRADIENT_STEPS", 4)

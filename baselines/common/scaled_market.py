@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
@@ -32,7 +33,12 @@ class ScaledMarket:
         scales: `center` and `scale` as `[traders, features]`; `offset` and `limit`, the middle and
             half the width of the action range, as `[traders, action]`; `reward` and `discount` as
             `[traders]`.
+
+    Attributes:
+        shows_rivals: the mean of its rivals' observations follows a trader's own, for a critic.
     """
+
+    shows_rivals = False
 
     def __init__(self, batching: Batching, scales: Arrays, episode_length: int) -> None:
         self.batching, self.scales, self.episode_length = batching, scales, episode_length
@@ -79,6 +85,11 @@ class ScaledMarket:
         market = cls(batching, {name: values[order] for name, values in scales.items()}, length)
         return market, Rollout.joined([batching.trial, *probe.rollouts])
 
+    def showing_rivals(self) -> ScaledMarket:
+        shown = copy.copy(self)
+        shown.shows_rivals = True
+        return shown
+
     def group_of(self, agent: Any) -> Group:
         return self.game.groups[self.game.group_of[self.game.index_of(agent)]]
 
@@ -93,8 +104,8 @@ class ScaledMarket:
     def inputs(self, agent: Any, layer: Layer) -> tuple[np.ndarray, np.ndarray, Layer]:
         """The centre and scale of what `agent` sees, and a first layer that reads only that."""
         index, (weight, bias) = self.possible_agents.index(agent), layer
-        size = self.group_of(agent).observation_size
-        marked = bias + self.marks[index] @ weight[self.scales["center"].shape[1] :]
+        size, own = self.group_of(agent).observation_size, self.observation_size
+        marked = bias + self.marks[index] @ weight[self.scales["center"].shape[1] : own]
         center, scale = (self.scales[name][index, :size] for name in ("center", "scale"))
         return center, scale, (weight[:size], marked)
 
@@ -113,6 +124,8 @@ class ScaledMarket:
         layers = list(layers)
         center, scale, layers[0] = self.inputs(agent, layers[0])
         span, layers[-1] = self.outputs(agent, layers[-1])
+        # As a loaded policy's are, or BLAS would round the two differently.
+        layers = [(np.ascontiguousarray(weight), bias) for weight, bias in layers]
         return DensePolicy(center, scale, layers, activation, squash, **span)
 
 
@@ -128,7 +141,8 @@ class ScaledBatch:
         self._scales, self._bounds = market.scales, market.bounds()
         self._marks = np.broadcast_to(market.marks, (n_markets, *market.marks.shape))
         self.n_markets, self.possible_agents = n_markets, market.possible_agents
-        self.observation_space = Box(-np.inf, np.inf, (market.observation_size,), np.float32)
+        width = market.observation_size * (1 + market.shows_rivals)
+        self.observation_space = Box(-np.inf, np.inf, (width,), np.float32)
         self.action_space = Box(-1, 1, (market.action_size,), np.float32)
         self.recent_observations: deque[np.ndarray] = deque(maxlen=market.episode_length)
         self._steps = 0
@@ -136,7 +150,11 @@ class ScaledBatch:
     def _scaled(self, observations: np.ndarray) -> np.ndarray:
         self.unscaled_observations = observations
         scaled = (observations - self._scales["center"]) / self._scales["scale"]
-        return np.concatenate([scaled, self._marks], -1, dtype=np.float32)
+        own = np.concatenate([scaled, self._marks], -1, dtype=np.float32)
+        if not self._market.shows_rivals:
+            return own
+        rivals = (own.sum(1, keepdims=True) - own) / max(1, own.shape[1] - 1)
+        return np.concatenate([own, rivals], -1)
 
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, Arrays]:
         self._steps = 0

@@ -11,6 +11,7 @@ from stable_baselines3 import DDPG, SAC, TD3
 from stable_baselines3.common.logger import Logger
 
 from baselines.bridges.sb3 import actor_modules
+from baselines.common.central_critic import blind_the_actor
 from baselines.common.dense_policy import layers_of
 from baselines.common.failures import reporting_divergence, share_at_edge
 from baselines.common.global_seed import borrowed_generators
@@ -44,7 +45,8 @@ def learn_response(
     """Train a fresh SB3 model, from `weights` if given, at a rate that moves between `rates`."""
     s, seed = settings, int(rng.integers(2**31))
     n_markets = markets_at_once(market, s, timesteps)
-    env = ResponderEnv(market, n_markets, agent, pools, rng)
+    shown = market.showing_rivals() if s.central_critic else market
+    env = ResponderEnv(shown, n_markets, agent, pools, rng)
     steps_between = max(1, min(s.timesteps_per_update, timesteps // FEWEST_UPDATES) // n_markets)
     rollout = n_markets * steps_between
 
@@ -108,6 +110,8 @@ def _new_model(
         **extra,
     )
     model.set_logger(Logger(None, []))
+    if s.central_critic:
+        blind_the_actor(model.policy)
     return model
 
 

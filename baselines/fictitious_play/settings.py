@@ -32,6 +32,7 @@ class FictitiousPlaySettings(Settings):
         n_steps: rewards summed before the critic bootstraps. With hidden inventories an observation
             is not a Markov state, and one-step targets are biased.
         tau: the rate at which target networks follow.
+        central_critic: the critic also reads the mean of the rivals' observations.
     """
 
     rivals: Literal["latest", "average", "recent"] = "recent"
@@ -51,3 +52,4 @@ class FictitiousPlaySettings(Settings):
     action_range: float = Field(4.5, gt=0)
     n_steps: int = Field(4, ge=1)
     tau: float = Field(0.02, gt=0, le=1)
+    central_critic: bool = False

@@ -12,6 +12,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 
 from baselines.bridges.sb3 import MarketVecEnv, actor_modules
+from baselines.common.central_critic import blind_the_actor
 from baselines.common.dense_policy import layers_of
 from baselines.common.failures import reporting_divergence
 from baselines.common.global_seed import borrowed_generators
@@ -29,7 +30,8 @@ def train(
     report: Report | None,
 ) -> PolicySet:
     """Train the model that `build` makes from the arguments which all SB3 algorithms share."""
-    vec_env, done = MarketVecEnv(run.market, run.n_markets), 0
+    market = run.market.showing_rivals() if settings.central_critic else run.market
+    vec_env, done = MarketVecEnv(market, run.n_markets), 0
     with borrowed_generators(run.seed), warnings.catch_warnings():
         # The rollout's size follows from the budget, so a user could not act on this advice.
         warnings.filterwarnings("ignore", "You have specified a mini-batch size")
@@ -48,6 +50,8 @@ def train(
             device="cpu",
         )
         model.set_logger(Logger(None, []))
+        if settings.central_critic:
+            blind_the_actor(model.policy)
         with reporting_divergence(type(model).__name__, [model.policy]):
             while done < run.rollouts:
                 model.learn(run.samples, log_interval=None, reset_num_timesteps=False)

@@ -17,6 +17,8 @@ class SelfPlaySettings(Settings):
             It counts double on games other than the market.
         noise: the exploration noise (at the start, where it is learned), as a share of that range.
         batch_size: samples per gradient step.
+        central_critic: the critic also reads the mean of the rivals' observations. By default
+            only those of MAPPO and MADDPG do.
     """
 
     n_markets: int = Field(200, ge=1, le=100_000)
@@ -25,6 +27,7 @@ class SelfPlaySettings(Settings):
     batch_size: int = Field(1000, ge=2, le=1_000_000)
     action_range: float = Field(3.0, gt=0)
     noise: float = Field(0.2, gt=0)
+    central_critic: bool | None = None
 
 
 class OnPolicySettings(SelfPlaySettings):

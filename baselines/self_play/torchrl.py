@@ -57,11 +57,12 @@ class _CentralCritic(nn.Module):
     def __init__(self, inputs: int, settings: SelfPlaySettings) -> None:
         super().__init__()
         self.network = _network(2 * inputs, 1, settings)
+        self._sees_rivals = settings.central_critic is not False
 
     def forward(self, *inputs: torch.Tensor) -> torch.Tensor:
         own = torch.cat(inputs, -1)
         rivals = (own.sum(-2, keepdim=True) - own).detach() / max(1, own.shape[-2] - 1)
-        return self.network(torch.cat([own, rivals], -1))
+        return self.network(torch.cat([own, rivals * self._sees_rivals], -1))
 
 
 def _episodes(

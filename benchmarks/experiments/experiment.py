@@ -24,6 +24,7 @@ class Experiment(Settings):
     methods: Names = ["nash-dqn", "fictitious-play", "twap"]
     scenarios: Names = ["paper"]
     seeds: int = Field(3, ge=1, le=MAX_RUNS)
+    first_seed: int = Field(0, ge=0, le=2**31)
     budget: int | None = Field(None, ge=1, le=10**12)
     effort: float = Field(1.0, gt=0, le=MAX_EFFORT)
     memory: bool = True
@@ -38,7 +39,7 @@ class Experiment(Settings):
     def _listed(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
 
-    @field_validator("seeds", "budget", "curve_points", "jobs", mode="before")
+    @field_validator("seeds", "first_seed", "budget", "curve_points", "jobs", mode="before")
     @classmethod
     def _number(cls, value: Any) -> Any:
         return unquoted(value)

@@ -142,5 +142,6 @@ def make_plan(e: Experiment) -> Plan:
             else:
                 usable.append(spec.model_copy(update={"code": code}))
     # Seed by seed, so that an interrupted comparison already has something of every method.
-    plan.runs = [s.model_copy(update={"seed": seed}) for seed in range(e.seeds) for s in usable]
+    seeds = range(e.first_seed, e.first_seed + e.seeds)
+    plan.runs = [s.model_copy(update={"seed": seed}) for seed in seeds for s in usable]
     return plan

@@ -6,6 +6,7 @@ calls, or mixes its rows, would get a meaningless score, so it is refused.
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,9 @@ def _is_random(player: Player, policy: AnyPolicy, seen: np.ndarray, rng: Any) ->
 
     (a, b, *_), (c, d) = orderly, disturbed
     noises = [gap(a, other) for other in orderly[1:]]
-    if any(map(_beyond_chance, noises)):
+    # A shared draw may push rows both ways, but it makes all their gaps large or small together.
+    sizes = [abs(one) - abs(other) for one, other in pairwise(noises)]
+    if any(map(_beyond_chance, noises + sizes)):
         raise PolicyError(
             f"The policy of {player.name} keeps state from one episode to the next, or gives all "
             "rows the same random draw. Each row is a separate episode, and needs its own."

@@ -59,7 +59,7 @@ def diagnosis(episodes: int = 30_000) -> Iterator[list[str]]:
         plays = [_explore(explorers, episodes, seed) for seed in (0, 1)]
         size = np.mean(plays[0][1] ** 2) ** 0.5
         for reads in "the present", "history too":
-            rules = [_peaks(*play, remembers=reads != "the present") for play in plays]
+            rules = [_peaks(play, remembers=reads != "the present") for play in plays]
             seen = plays[0][0]
             one, other = (
                 np.array([_history(seen, step) @ rule for step, rule in enumerate(each)])
@@ -92,10 +92,9 @@ def _history(seen: np.ndarray, step: int) -> np.ndarray:
     return np.hstack([np.ones((own.shape[1], 1)), own[0, :, PRICE:], own[step, :, PRICE:], flows])
 
 
-def _peaks(
-    seen: np.ndarray, rates: np.ndarray, noise: np.ndarray, rewards: np.ndarray, remembers: bool
-) -> list[np.ndarray]:
+def _peaks(play: tuple[np.ndarray, ...], remembers: bool) -> list[np.ndarray]:
     """For each step, from the first trader's history to how far the fitted peak is from its μ."""
+    seen, _, noise, rewards = play
     rules, following = [], 0.0
     for step in reversed(range(len(seen))):
         known, rivals = _history(seen, step), seen[step, :, 1:, INVENTORY].sum(1, keepdims=True)

@@ -7,7 +7,7 @@ import platform
 from collections.abc import Callable, Iterator, Sequence
 
 from benchmarks.common.display import say, show_table
-from benchmarks.studies import calibration, envs, hidden, learners, scorer
+from benchmarks.studies import calibration, envs, hidden, learners, memory, scorer
 from nash_agents.common.runtime import one_thread
 from nash_agents.common.storage import versions
 from nash_agents.common.validation import suggest
@@ -23,6 +23,8 @@ def run(chosen: Sequence[str], long: bool, seeds: int) -> None:
         "scorer": scorer.accuracy,
         "reference": lambda: hidden.reference(min(seeds, 3)),
         "noise": hidden.noise,
+        "memory": lambda: memory.accuracy(min(seeds, 3)),
+        "one-step": memory.diagnosis,
         "reading": calibration.reading,
         "coverage": calibration.coverage,
         "accuracy": lambda: learners.accuracy(seeds),

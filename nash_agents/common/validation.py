@@ -58,6 +58,12 @@ class Settings(BaseModel):
     def _plain(cls, values: Any) -> Any:
         return plain(cls.renamed(values) if isinstance(values, Mapping) else values)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from before a setting existed gets its default."""
+        fields = type(self).model_fields
+        defaults = {name: x.get_default() for name, x in fields.items() if not x.is_required()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> Self:
         """Build from `values`, or raise a ValueError that names the faulty setting."""

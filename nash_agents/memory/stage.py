@@ -29,7 +29,7 @@ _SURVEY_NOISE = 0.5  # in action scales
 class PairedStage(Stage):
     """Surveys the game, and then plays nudged episodes and updates μ, in turn."""
 
-    KIND = "memory"
+    KIND = "paired"
 
     def __init__(
         self, state: TrainingState, schedule: PairedSchedule, players: list[Player]

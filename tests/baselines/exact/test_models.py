@@ -53,7 +53,7 @@ def test_one_trader_follows_almgren_and_chriss():
 def test_a_lone_trader_without_impact_trades_on_the_drift_still_to_come():
     env = parallel_env(
         "signal", n_agents=1, mean_reversion=0, permanent_impact=0, transient_impact=0,
-        terminal_penalty=0,
+        terminal_penalty=0, price_model=Signal(decay=0.5),
     )  # fmt: skip
     to_come = 0.5 * np.cumsum(np.exp(-0.25 * np.arange(10)))[::-1]
     assert baselines.exact_equilibrium(env).rates[:, 0, 3] == pytest.approx(to_come / (2 * 0.1))

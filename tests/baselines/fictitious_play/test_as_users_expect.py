@@ -148,6 +148,7 @@ OTHER_VALUES = {
     "action_range": 2,
     "n_steps": 1,
     "tau": 0.9,
+    "central_critic": True,
 }
 
 

@@ -88,7 +88,8 @@ def test_every_setting_changes_the_result(method, few_rollouts):
 
     usual = result()
     assert (usual == result()).all()
-    assert [name for name in fields if (result(**{name: OTHER_VALUES[name]}) == usual).all()] == []
+    others = OTHER_VALUES | {"central_critic": method not in (mappo, maddpg)}
+    assert [name for name in fields if (result(**{name: others[name]}) == usual).all()] == []
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,7 @@ def test_memory_in_a_game_with_dict_observations_loose_bounds_and_a_player_who_l
     def idle(seen):
         return np.zeros((len(seen["step"]), 1, 1))
 
-    score = benchmarks.exploitability(Recall(), idle, effort=0.03)
+    score = benchmarks.exploitability(Recall(), idle, effort=0.06)
     assert score.gains == pytest.approx({"stays": 1, "leaves": 4}, rel=0.12)
     assert score.gain_without_memory == pytest.approx(2, rel=0.02)
 
@@ -140,11 +140,12 @@ def test_a_third_party_game_with_players_of_different_sizes():
 def test_a_model_that_torch_cannot_pass_is_scored_by_play():
     class Plain(trading_env.PriceModel):
         def step(self, p, time, price, factors, shocks):
-            return p.mean_reversion * p.dt * (p.mean_price - np.asarray(price)), ()
+            pull = p.mean_reversion * p.dt * (p.mean_price - np.asarray(price))
+            return pull + p.volatility * shocks[0], ()
 
     own = trading_env.parallel_env("linear", price_model=Plain(), volatility=0, **TINY)
     twin = trading_env.parallel_env("linear", volatility=0, **TINY)
-    score = benchmarks.exploitability(own, baselines.twap(own), effort=0.15, memory=False)
+    score = benchmarks.exploitability(own, baselines.twap(own), effort=0.4, memory=False)
     assert score.search == "play"
     assert score.gain == pytest.approx(baselines.exact_gain(twin, baselines.twap(twin)).gain, 0.08)
 

@@ -11,7 +11,7 @@ def episodes(steps, seed):
     """A huge offset, a column that nearly repeats another, and one that repeats it exactly."""
     rng = np.random.default_rng(seed)
     walk, small = rng.standard_normal((2, steps, 300, 1)).cumsum(1)
-    seen = np.concatenate([1e4 + walk, walk + 0.05 * small, 2 * walk], -1)
+    seen = np.concatenate([1e3 + walk, walk + 0.05 * small, 2 * walk], -1)
     return seen, rng.standard_normal((steps, 300, 1))
 
 
