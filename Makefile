@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := pip install --quiet --constraint constraints.txt
+# Prints dots until the rest of its line has finished.
+WAIT = (while sleep 2 && kill -0 $$$$ 2>/dev/null; do printf .; done) &
 
 .PHONY: run test lint install docs benchmarl check-install
 
@@ -20,8 +22,9 @@ lint: .venv/.dev
 install: .venv/.core
 
 .venv/.core: setup.cfg constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/$(INSTALL) --editable .
+	@echo "Installing into .venv, which takes a minute or two."
+	@$(WAIT) test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@$(WAIT) $(BIN)/$(INSTALL) --editable . && echo
 	touch $@
 
 .venv/.dev: setup.cfg constraints.txt

@@ -13,10 +13,21 @@ from nash_agents.common.storage import Arrays
 from nash_agents.common.validation import plain
 from trading_env import Policy
 
+_ROWS_AT_ONCE = 1024  # so that a layer's values stay in the processor's cache
+
+
+def _silu(x: np.ndarray) -> np.ndarray:
+    denominator = np.negative(x)
+    with np.errstate(over="ignore"):  # x / ∞ is the right limit
+        np.exp(denominator, out=denominator)
+    denominator += 1
+    return np.divide(x, denominator, out=denominator)
+
+
 ACTIVATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ReLU": lambda x: np.maximum(x, 0),
     "Tanh": np.tanh,
-    "SiLU": lambda x: x / 2 * (1 + np.tanh(x / 2)),
+    "SiLU": _silu,
     "Clip": lambda x: x.clip(-1, 1),
 }
 Layer = tuple[np.ndarray, np.ndarray]  # weight [inputs, outputs] and bias
@@ -62,13 +73,19 @@ class DensePolicy:
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         x = standardized(observations, self.center, self.scale)
-        for weight, bias in self.layers[:-1]:
-            x = ACTIVATIONS[self.activation](x @ weight + bias)
-        weight, bias = self.layers[-1]
-        x = ACTIVATIONS[self.squash](x @ weight + bias)
+        starts = range(0, max(1, len(x)), _ROWS_AT_ONCE) if x.ndim > 1 else ()
+        parts = [self._network(x[start : start + _ROWS_AT_ONCE]) for start in starts]
+        x = np.concatenate(parts) if parts else self._network(x)
         if isinstance(self.limit, np.ndarray):
             x = x.reshape(*x.shape[:-1], *self.limit.shape)
         return self.offset + self.limit * x
+
+    def _network(self, x: np.ndarray) -> np.ndarray:
+        for index, (weight, bias) in enumerate(self.layers, 1):
+            x = x @ weight
+            x += bias
+            x = ACTIVATIONS[self.squash if index == len(self.layers) else self.activation](x)
+        return x
 
     def stored(self) -> tuple[dict[str, Any], Arrays]:
         """A JSON header and arrays, from which `restored` builds this policy again."""

@@ -14,6 +14,7 @@ import typer
 
 from benchmarks.cli.calibrate import calibrate
 from benchmarks.cli.words import ListCommand
+from benchmarks.common.allocator import keep_freed_memory
 from benchmarks.common.display import say
 from benchmarks.runs.user_code.clashes import ours_first, require_ours
 from trading_env import SCENARIOS
@@ -180,20 +181,23 @@ app.command()(calibrate)
 @app.command(cls=ListCommand)
 def speed(
     long: Annotated[
-        bool, _option("Also run every long part; this takes an hour.", "--long")
+        bool, _option("Also run every long part; this takes hours.", "--long")
     ] = False,
     part: Annotated[
         list[str] | None,
         _option(
             "Run only this: envs, scaling, accuracy, cost, games, populations, scorer, reference, "
-            "noise, memory, reading or coverage. Repeatable."
+            "noise, memory, one-step, reading or coverage. Repeatable."
         ),
     ] = None,
     seeds: Annotated[int, _option("Seeds for the accuracy part.", min=1)] = 5,
+    out: Annotated[
+        Path | None, _option("Also write each part's table here, as NAME.csv.", metavar="DIR")
+    ] = None,
 ) -> None:
     """Measure the speed of the envs, and with --long the learners' accuracy and cost."""
     with _doing("studies.parts") as do:
-        do.run(part or [], long, seeds)
+        do.run(part or [], long, seeds, out)
 
 
 def main() -> None:
@@ -202,4 +206,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy terminal cannot show every name or symbol
             stream.reconfigure(errors="backslashreplace")
+    keep_freed_memory()
     app(prog_name="nash-trading")

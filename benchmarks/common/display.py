@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
@@ -20,7 +21,9 @@ from rich.text import Text
 
 from benchmarks.common.names import printable
 
-_LOG_SECONDS = 15  # between progress lines, where there is no terminal to draw bars in
+# Seconds between progress lines, where there is no terminal to draw bars in. A long job's log
+# would drown in them, so they slow down after the first ten minutes.
+_LOG_SECONDS, _LATER_LOG_SECONDS, _LATER = 3.0, 30.0, 600.0
 
 Show = Callable[[str, float | None], None]
 """Told the stage of a task, and the share of it that is done if that is known."""
@@ -47,7 +50,7 @@ def show_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]
 
 
 class Display:
-    """A bar for each task in a terminal, and an occasional line in a log."""
+    """A bar for each task in a terminal. In a log, a line that says what is under way."""
 
     def __init__(self) -> None:
         self._console = _console()
@@ -61,13 +64,29 @@ class Display:
             disable=not self._console.is_terminal,
         )
         self._tasks: dict[str, TaskID] = {}
+        self._stages: dict[str, str] = {}
+        self._closed = threading.Event()
+        self._logger = threading.Thread(target=self._keep_log, daemon=True)
 
     def __enter__(self) -> Self:
         self._progress.start()
+        if not self._console.is_terminal:
+            self._logger.start()
         return self
 
     def __exit__(self, *_: Any) -> None:
+        self._closed.set()
+        if self._logger.is_alive():
+            self._logger.join()
         self._progress.stop()
+
+    def _keep_log(self) -> None:
+        """By the clock, since a task may go long without news."""
+        start, elapsed = time.monotonic(), 0.0
+        while not self._closed.wait(_LOG_SECONDS if elapsed < _LATER else _LATER_LOG_SECONDS):
+            elapsed = time.monotonic() - start
+            if stages := list(self._stages.values()):
+                self.say(f"[{elapsed:.0f} s] {' | '.join(stages)}")
 
     def say(self, text: str) -> None:
         self._console.print(printable(text), soft_wrap=True)
@@ -75,19 +94,18 @@ class Display:
     def task(self, title: str) -> Show:
         """Add a task, and return the function that updates its stage and its share done."""
         task = self._tasks[title] = self._progress.add_task(printable(title), total=None)
-        logged = time.monotonic() - _LOG_SECONDS
 
         def show(stage: str, share: float | None) -> None:
-            nonlocal logged
-            text = printable(f"{title}: {stage}")
+            text, first = printable(f"{title}: {stage}"), title not in self._stages
             # Just short of the total, since a bar that has once been full stops its clock.
             self._progress.update(task, description=text, completed=share or 0, total=1 + 1e-9)
-            if not self._console.is_terminal and time.monotonic() - logged >= _LOG_SECONDS:
-                logged = time.monotonic()
-                self.say(text if share is None else f"{text} {share:.0%}")
+            self._stages[title] = text if share is None else f"{text} {share:.0%}"
+            if first and not self._console.is_terminal:
+                self.say(self._stages[title])
 
         return show
 
     def drop(self, title: str) -> None:
+        self._stages.pop(title, None)
         if title in self._tasks:
             self._progress.remove_task(self._tasks.pop(title))

@@ -46,7 +46,7 @@ class Plan(NamedTuple):
     pathwise: bool
     rough: set[int]
     budgets: Sequence[Budget]
-    hints: Sequence[AnyPolicy]
+    hints: Sequence[AnyPolicy | None]
 
 
 @dataclass
@@ -85,8 +85,8 @@ def best_response(
     responses: list[Response] = []
     for stage, budget in enumerate(plan.budgets):
         earlier = [each.policy for each in responses if each.policy is not None]
-        starts = [*earlier, *plan.hints[stage : stage + 1]]
-        responses.append(search.run(bool(stage), starts, budget, on_update))
+        hint = plan.hints[stage] if stage < len(plan.hints) else None
+        responses.append(search.run(bool(stage), earlier, hint, budget, on_update))
     return responses
 
 
@@ -97,7 +97,7 @@ class _Search:
         self.arena, self.table, self.index, self.plan, self.rng = arena, table, index, plan, rng
         self.player, self.scale = arena.players[index], action_scale(arena, table, index, rng)
         # Candidates are compared on episodes that the gradients never see.
-        self._trial = list(arena.batches(plan.budgets[0].trial, rng))
+        self._trial = list(arena.batches(max(budget.trial for budget in plan.budgets), rng))
         self._conforming = arena.returns(table, self._trial)[:, index]
 
     def _gains(self, policy: AnyPolicy) -> np.ndarray:
@@ -175,10 +175,14 @@ class _Search:
         self,
         memory: bool,
         starts: Sequence[AnyPolicy],
+        hint: AnyPolicy | None,
         budget: Budget,
         on_update: Callable[[], None],
     ) -> Response:
         base, gains = self._start(memory, starts, budget)
+        # A hint comes from a far longer search, so it stands unless it is clearly beaten.
+        if hint is not None and not _clearly_above(gains, hinted := self._gains(hint)):
+            base, gains = hint, hinted
         sample = self._sample(base, max(budget.trial // 2, 32))
         own = own_part(sample, self.player, self.index)
         deviator = CorrectedPolicy.untrained(self.player, base, self.scale, own, memory, self.rng)
@@ -194,13 +198,17 @@ class _Search:
                 on_update()
             found.append((deviator.snapshot(), self._gains(deviator)))
             done = due
-        return self._response(found)
+        return self._response(found, trust_start=base is hint)
 
-    def _response(self, found: Sequence[tuple[AnyPolicy, np.ndarray]]) -> Response:
-        best, gains = found[-1]  # the most trained, unless an earlier one is clearly better
-        for policy, earlier in found[-2::-1]:
-            if _clearly_above(earlier, gains):
-                best, gains = policy, earlier
+    def _response(
+        self, found: Sequence[tuple[AnyPolicy, np.ndarray]], trust_start: bool
+    ) -> Response:
+        """The most trained, or the start if that is trusted, unless another is clearly better."""
+        latest_first = list(reversed(found))
+        (best, gains), *others = [found[0], *latest_first[:-1]] if trust_start else latest_first
+        for policy, other in others:
+            if _clearly_above(other, gains):
+                best, gains = policy, other
         curve = [max(0.0, float(each.mean())) for _, each in found]
         half, last = found[_CHECKS // 2][1], found[-1][1]
         rise = curve[-1] - max(curve[: _CHECKS // 2 + 1])

@@ -162,7 +162,7 @@ def _search(
     done = iter(np.linspace(0, _SEARCHING, updates + 1)[1:].tolist())
     found: dict[int, list[Response]] = {}
     for first, each in budgets.items():
-        hints = [r.policy for r in found.get(guide.get(first, -1), []) if r.policy is not None]
+        hints = [r.policy for r in found.get(guide.get(first, -1), [])]
         plan, rng = Plan(pathwise, rough, each, hints), np.random.default_rng([seed, 1, first])
         found[first] = best_response(arena, table, first, plan, rng, lambda: tell(next(done)))
     return list(found.values())

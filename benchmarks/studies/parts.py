@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import os
 import platform
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 from benchmarks.common.display import say, show_table
 from benchmarks.studies import calibration, envs, hidden, learners, memory, scorer
 from nash_agents.common.runtime import one_thread
-from nash_agents.common.storage import versions
+from nash_agents.common.storage import versions, write_atomically
 from nash_agents.common.validation import suggest
 
 _QUICK = ("envs", "scaling")
 
 
-def run(chosen: Sequence[str], long: bool, seeds: int) -> None:
+def run(chosen: Sequence[str], long: bool, seeds: int, out: Path | None = None) -> None:
     # Each part yields its column names, and then its rows.
     parts: dict[str, Callable[[], Iterator[list[str]]]] = {
         "envs": envs.step_rates,
@@ -35,6 +38,8 @@ def run(chosen: Sequence[str], long: bool, seeds: int) -> None:
     for name in chosen:
         if name not in parts:
             raise ValueError(f"Unknown part {name!r}. {suggest(name, parts)}")
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
     libraries = ", ".join(f"{name} {version}" for name, version in versions().items())
     say(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     say(f"{libraries}. One thread; compare figures within a run only.")
@@ -47,3 +52,11 @@ def run(chosen: Sequence[str], long: bool, seeds: int) -> None:
                 if name not in _QUICK:
                     say(f"{name}: {' | '.join(row)}")
         show_table(name, columns, rows)
+        if out:
+            write_table(out / f"{name}.csv", [columns, *rows])
+
+
+def write_table(path: Path, rows: Iterable[Sequence[str]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    write_atomically(path, text.getvalue().encode())

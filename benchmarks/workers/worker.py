@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from benchmarks.common.allocator import keep_freed_memory
 from benchmarks.runs.folder import LOG_FILE, RunFolder
 from benchmarks.runs.ownership import locked
 from benchmarks.runs.user_code import loading
@@ -54,6 +55,7 @@ def _require_unchanged(run: RunFolder) -> None:
 
 def work(job: Job) -> int:
     """Carry out `job` in this process, and return its exit status."""
+    keep_freed_memory()
     run = RunFolder(job.folder)
     channel = _redirect(run.path / LOG_FILE)
     # Forked workers would otherwise all draw the same "unseeded" numbers.
