@@ -3,7 +3,7 @@ theme:
   name: readthedocs
   highlightjs: false  # it would be fetched from the network
 use_directory_urls: false  # so that site/ also opens as plain files
-exclude_docs: hooks.py
+exclude_docs: "*.py"
 hooks: [docs/hooks.py]
 validation:
   anchors: warn

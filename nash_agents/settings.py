@@ -51,6 +51,7 @@ class NashDQNSettings(Settings):
         batch_size: transitions per update.
         updates: gradient updates in all; by default 10·√timesteps, or 18·√timesteps for an env
             with no batched form, whose timesteps cost more; at most one for 25 timesteps, or 8.
+            A batched game that hides nothing gets at most 5,500, or one for 200 timesteps if more.
         episodes_per_iteration: play this many episodes before each update. The budget then sets
             the number of updates, and `updates` is a limit on it.
         default_iterations: with `episodes_per_iteration`, the iterations of a `learn` that is given
@@ -61,7 +62,8 @@ class NashDQNSettings(Settings):
         action_scale: the unit of actions and noise, in the env's units.
         noise, final_noise: exploration at the start and at the end, in action scales. The end is
             by default 0.8 with `delayed_exploration`, and otherwise 300,000 / timesteps, from 0.2
-            to `noise`.
+            to `noise`. In a long run of a batched game that hides nothing it is 200,000 /
+            timesteps, or 1.2 if play shows rewards to be quadratic in the actions.
         delayed_exploration: most episodes start without noise, and μ learns mainly from states
             reached so. None does this if players see something that their rivals do not. `calm`
             is accepted as another name.
@@ -79,7 +81,7 @@ class NashDQNSettings(Settings):
             step. None does so if there are no trembles.
         nudge: the spread of the nudges, in action scales: by default 0.1, or 0.5 if episodes do not
             repeat from a seed.
-        tremble: the spread of one player's unnoticed trembles, in action scales: by default 0.5 if
+        tremble: the spread of one player's unnoticed trembles, in action scales: by default 0.7 if
             players see something that their rivals do not, and otherwise 0.
     """
 

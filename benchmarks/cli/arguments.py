@@ -180,9 +180,7 @@ app.command()(calibrate)
 
 @app.command(cls=ListCommand)
 def speed(
-    long: Annotated[
-        bool, _option("Also run every long part; this takes hours.", "--long")
-    ] = False,
+    long: Annotated[bool, _option("Also run every long part; this takes hours.", "--long")] = False,
     part: Annotated[
         list[str] | None,
         _option(

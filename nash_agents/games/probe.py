@@ -15,6 +15,7 @@ from nash_agents.games.sampling import BatchedSampler, Experience, Sampler
 from nash_agents.games.scaling import Scaling
 
 _CONTINUING_DISCOUNT = 0.95
+LONG_RUN = 300_000  # timesteps; a shorter run explores widely in any game
 
 
 class Probe:
@@ -26,6 +27,8 @@ class Probe:
         hidden: whether some player cannot read its rivals' observations off its own.
         repeatable: whether the env is batched, and its episodes terminate, are of one length for
             every player, and repeat from a seed.
+        quadratic: whether rewards are quadratic in all actions so far. It is tested only for a long
+            run of a repeatable game that hides nothing.
         timesteps, rollouts: what the measuring took.
     """
 
@@ -71,6 +74,18 @@ class Probe:
             and len(first.rewards) == len(play.rewards)
             and np.array_equal(self._play(0.0, 1).rewards, first.rewards)
         )
+        testable = budget > LONG_RUN and self.repeatable and not self.hidden
+        self.quadratic = testable and self._is_quadratic(probe // 4 + 1)
+
+    def _is_quadratic(self, timesteps: int) -> bool:
+        """Along evenly spaced multiples of the same noise, a quadratic has no third difference."""
+        s = self.scaling
+        multiples = (-1.5, -0.5, 0.5, 1.5)
+        plays = [self._try(s.action_center, k * s.action_scale, timesteps) for k in multiples]
+        if len({play.rewards.shape for play in plays}) > 1 or not all(p.finite for p in plays):
+            return False
+        second = np.diff([play.rewards for play in plays], 2, axis=0)
+        return bool(np.linalg.norm(second[1] - second[0]) < 0.01 * np.linalg.norm(second[0]))
 
     def _play(self, noise: float, timesteps: int) -> Experience:
         """Play around the centre that was found, with `noise` in action scales."""

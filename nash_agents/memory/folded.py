@@ -1,4 +1,4 @@
-"""The policy as it stands, in a form that plays about twice as fast."""
+"""The policy as it stands, in a form that plays several times as fast."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from nash_agents.common.networks import MLP
 from nash_agents.model.q_function import AgentNetworks
 
 
-def _is_zero(network: MLP) -> bool:
+def is_zero(network: MLP) -> bool:
     return not any(parameter.any() for parameter in network.layers[-1].parameters())
 
 
 @torch.no_grad()
 def memoryless_part(nets: AgentNetworks, observations: torch.Tensor) -> torch.Tensor | float:
     """What the Nash-Bellman updates have learned, if there were any, for `[..., features]`."""
-    if _is_zero(nets.policy):
+    if is_zero(nets.policy):
         return 0.0
     actions = nets.policy.forward(observations.flatten(0, -2)).clamp(nets.low, nets.high)
     return actions.unflatten(0, observations.shape[:-1])
@@ -29,19 +29,19 @@ class FoldedNetwork:
     """The whitening is multiplied into the first layers, and an MLP still at zero is left out."""
 
     @torch.no_grad()
-    def __init__(self, network: HistoryNetwork) -> None:
+    def __init__(self, network: HistoryNetwork, dtype: torch.dtype = torch.float32) -> None:
         self._network, w = network, network.whitening
         count, _, inputs = w.matrix.shape
         weight = network.rules.weight.view(inputs, count, -1).transpose(0, 1)
         bias = network.rules.bias.view(count, 1, -1)
         self._outputs = bias.shape[-1]
-        self._layers: list[Any] = [] if _is_zero(network.smooth) else list(network.smooth.layers)
+        self._layers: list[Any] = [] if is_zero(network.smooth) else list(network.smooth.layers)
         for first in self._layers[:1]:
             weight = torch.cat([weight, first.weight.expand(count, -1, -1)], -1)
             bias = torch.cat([bias, first.bias.expand(count, 1, -1)], -1)
         shift = w.offset[:, None] - w.center[:, None] @ w.matrix
-        self._weight = (w.matrix @ weight.double()).float()
-        self._bias = (shift @ weight.double() + bias).float()
+        self._weight = (w.matrix @ weight.double()).to(dtype)
+        self._bias = (shift @ weight.double() + bias).to(dtype)
 
     def begin(self) -> Recall:
         return self._network.begin()
@@ -49,7 +49,7 @@ class FoldedNetwork:
     def act(self, recall: Recall, observations: torch.Tensor) -> torch.Tensor:
         """`[rows, outputs]` at the step that `recall` has reached."""
         rule = self._network.rule(recall.step)
-        both = torch.addmm(self._bias[rule], recall.row(observations), self._weight[rule])
+        both = torch.addmm(self._bias[rule], recall.row(observations), self._weight[rule]).float()
         if not self._layers:
             return both
         linear, hidden = both[:, : self._outputs], both[:, self._outputs :].contiguous()

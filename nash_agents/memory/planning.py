@@ -15,7 +15,7 @@ from nash_agents.training.loop import NashBellmanStage
 from nash_agents.training.schedule import Schedule
 from nash_agents.training.state import Stage, TrainingState
 
-_BATCHED_TIMESTEPS, _BATCHED_ACTIONS = 8_000_000, 100_000_000
+_BATCHED_TIMESTEPS, _BATCHED_ACTIONS = 5_000_000, 100_000_000
 _STEPPED_TIMESTEPS = 450_000
 _PLENTY = 2_000_000  # timesteps, from which paired episodes do better with no head start
 _PAIRED_SETTINGS = {

@@ -13,9 +13,14 @@ from nash_agents.common.history import HistoryNetwork, Whitening, recent_steps
 from nash_agents.common.storage import prefixed, under
 from nash_agents.games.game import Game
 from nash_agents.games.scaling import Scaling
+from nash_agents.memory.folded import FoldedNetwork, is_zero
 from nash_agents.memory.trembles import own_effects
 from nash_agents.model.policy import NetworkPolicy
 from nash_agents.model.q_function import AgentNetworks
+
+# Of each feature's spread. Features that nearly follow from others, as a price does from order
+# flow, leave a small and steep remainder. Whitened to full size, it makes reactions chaotic.
+_BLUR = 0.5
 
 
 class Player(NamedTuple):
@@ -36,7 +41,11 @@ class Player(NamedTuple):
         """One that does nothing yet, from random play `[steps, rows, ...]`."""
         size = actions.shape[-1]
         recent = recent_steps(len(observations), observations.shape[-1], size)
-        whitening = Whitening.fit(observations, actions, recent, present)
+        there = present[..., None] / present.sum(1).clip(1)[:, None, None]
+        centered = observations - (there * observations).sum(1, keepdims=True)
+        spread = np.sqrt((there * centered**2).sum(1, keepdims=True))
+        blur = _BLUR * spread * np.random.default_rng(seed).standard_normal(observations.shape)
+        whitening = Whitening.fit(observations + blur, actions, recent, present)
         network = HistoryNetwork(whitening, size, torch.Generator().manual_seed(seed), layers)
         return cls(network, own_effects(observations, actions, present))
 
@@ -68,7 +77,9 @@ class HistoryPolicy:
         player = nets.span.start
         self.group = group = game.groups[game.group_of[player]]
         self.memoryless = NetworkPolicy(nets.policy, game, player, scaling)
-        self.network = network and copy.deepcopy(network).requires_grad_(False)
+        self.constant = is_zero(nets.policy)  # as it is unless Nash-Bellman updates came first
+        frozen = network and copy.deepcopy(network).requires_grad_(False)
+        self.network = frozen and FoldedNetwork(frozen, torch.float64)
         seen = scaling.observation_center, scaling.observation_scale
         done = scaling.action_center, scaling.action_scale, *game.bounds
         self.observation_units = [x[player, : group.observation_size].copy() for x in seen]
@@ -101,12 +112,15 @@ class Recollection:
                 f"The policy began {self._batch} episodes, so it takes observations of shape "
                 f"[{self._batch}, {size}]; got {seen.shape}."
             )
-        actions = policy.memoryless(seen)
+        if policy.constant:
+            actions = policy.memoryless(seen[:1]).repeat(len(seen), 0)
+        else:
+            actions = policy.memoryless(seen)
         if network is None or recall is None:
             return actions
         (middle, spread), (center, scale, low, high) = policy.observation_units, policy.action_units
         scaled = torch.from_numpy((seen.reshape(-1, size) - middle) / spread)
-        correction = network.forward(network.inputs(recall, scaled), recall.step).numpy()
+        correction = network.act(recall, scaled).numpy()
         done = (actions.reshape(correction.shape) + scale * correction).clip(low, high)
         recall.record(torch.from_numpy((done - center) / scale))
         return done.astype(actions.dtype).reshape(actions.shape)

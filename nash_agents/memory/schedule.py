@@ -16,7 +16,8 @@ _SHARE = 0.08  # rivals' reactions make learning circle, and much longer steps s
 _LARGEST_MOVE, _NETWORK_RATE = 0.03, 0.003
 _USUAL_UPDATES = 700  # a run with fewer raises those two
 _NETWORK_START = 0.3  # of the budget
-_TREMBLE = 0.5  # in action scales
+_TREMBLE = 0.7  # in action scales; on the paper's market, learning circles outwards at 0.5
+_SMOOTHING, _UNSETTLED = 0.05, 2.5  # the weight of a new loss, and a multiple of the lowest
 
 
 def survey_episodes(timesteps: int, episode_length: float, players: int) -> int:
@@ -39,6 +40,7 @@ class PairedSchedule:
     Attributes:
         paired: whether episodes repeat from a seed.
         episodes: in each update. It is 0 until the game has been surveyed.
+        loss, lowest_loss: the advantage's, smoothed over updates; 0 before the first.
     """
 
     timesteps: int
@@ -47,6 +49,8 @@ class PairedSchedule:
     updates_done: int = 0
     episodes: int = 0
     paired: bool = False
+    loss: float = 0.0
+    lowest_loss: float = 0.0
 
     @property
     def plays(self) -> int:
@@ -72,6 +76,16 @@ class PairedSchedule:
         late = nonlinear and self.progress >= _NETWORK_START
         haste = max(1.0, min(6.0, _USUAL_UPDATES / self.updates))
         return Rates(_SHARE * warm, _LARGEST_MOVE * haste, _NETWORK_RATE * haste * late, left)
+
+    def note_loss(self, loss: float) -> None:
+        self.loss += max(_SMOOTHING, 1 / self.updates_done) * (loss - self.loss)
+        settling = self.updates_done <= _WARM_UP
+        self.lowest_loss = self.loss if settling else min(self.lowest_loss, self.loss)
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether play has grown much wilder than it once was."""
+        return self.loss > _UNSETTLED * self.lowest_loss
 
     def nudge(self, settings: NashDQNSettings) -> float:
         """In action scales. Where luck does not cancel, nudges have to stand out from it."""

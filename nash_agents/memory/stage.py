@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import cached_property
@@ -121,6 +122,15 @@ class PairedStage(Stage):
         if not math.isfinite(loss := fmean(losses or [0.0])):
             raise state.give_up("the advantage's loss is not finite")
         schedule.updates_done += 1
+        schedule.note_loss(loss)
+        if self.finished and nudged.trembles and schedule.unsettled:
+            warnings.warn(
+                f"The paired updates ended with {schedule.loss / schedule.lowest_loss:.1f} times "
+                "their lowest loss, so the players may be circling an equilibrium. Score the "
+                f"policy, and try a tremble above {schedule.tremble(state.settings, True):g}.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         done, earned = schedule.timesteps_done, float(played.rewards.sum(0).mean())
         total = schedule.timesteps
         state.history.add(

@@ -14,7 +14,7 @@ from nash_agents.memory.regression import RunningRegression
 from nash_agents.memory.schedule import Rates
 from nash_agents.model.q_function import AgentNetworks
 
-_RIDGE = 0.01  # in whitened units: slows the directions in which play hardly varies
+_RIDGE = 0.05  # in whitened units: slows the directions in which play hardly varies
 _COVARIANCE_SHARE = 0.3
 _JITTER = 0.1  # in action scales: the most that noise in the peaks may keep the rules moving by
 

@@ -33,7 +33,7 @@ def learning_rates(schedule: Schedule, settings: NashDQNSettings) -> Rates:
 def noise(schedule: Schedule, settings: NashDQNSettings, delayed: bool) -> float:
     """σ_b, in action scales."""
     # Wide noise blurs a Q that is not quite quadratic, and plenty of data can do with less.
-    usual = 0.8 if delayed else max(0.2, 300_000 / schedule.timesteps)
+    usual = 0.8 if delayed else schedule.final_noise or max(0.2, 300_000 / schedule.timesteps)
     final = settings.final_noise or min(settings.noise, usual)
     share = min(1, schedule.timesteps_done / schedule.timesteps)
     return settings.noise + share * (final - settings.noise)

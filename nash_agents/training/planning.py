@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from nash_agents.common.callbacks import Rollout
-from nash_agents.games.probe import Probe
+from nash_agents.games.probe import LONG_RUN, Probe
 from nash_agents.games.sampling import BatchedSampler, Sampler
 from nash_agents.refinement.schedule import RefinementSchedule
 from nash_agents.training.budget import default_budget, split_budget
@@ -14,6 +14,9 @@ from nash_agents.training.loop import NashBellmanStage
 from nash_agents.training.refining import RefinementStage
 from nash_agents.training.schedule import Schedule
 from nash_agents.training.state import Stage, TrainingState, Traits
+
+_PUBLIC_BUDGET, _PUBLIC_UPDATES = 1_000_000, 5500
+_WIDE_NOISE = 1.2  # in action scales
 
 
 def measure_game(state: TrainingState, sampler: Sampler, budget: int | None) -> Rollout:
@@ -24,8 +27,22 @@ def measure_game(state: TrainingState, sampler: Sampler, budget: int | None) -> 
     budget = budget or default_budget(game, isinstance(sampler, BatchedSampler))
     found = Probe(game, sampler, budget, state.rng, s.action_scale, s.discount)
     state.set_scaling(found.scaling)
-    state.traits = Traits(found.episode_length, found.hidden, found.repeatable)
+    state.traits = Traits(found.episode_length, found.hidden, found.repeatable, found.quadratic)
     return Rollout.joined(found.rollouts)
+
+
+def _economical(state: TrainingState, timesteps: int) -> Schedule:
+    """A long run of a batched game that hides nothing, which needs fewer updates.
+
+    Where rewards are quadratic, the advantage can fit exactly. Wide noise then blurs nothing, and
+    shows the advantage's peak most clearly.
+    """
+    s, length = state.settings, state.traits.episode_length
+    fewer = min(round(10 * math.sqrt(timesteps)), max(_PUBLIC_UPDATES, timesteps // 200))
+    s = s.model_copy(update={"updates": s.updates or fewer})
+    schedule = Schedule.plan(s, state.game, timesteps, length, batched=True)
+    schedule.final_noise = _WIDE_NOISE if state.traits.quadratic else max(0.2, 200_000 / timesteps)
+    return schedule
 
 
 def plan_stages(
@@ -40,13 +57,17 @@ def plan_stages(
             "refine_share needs an env with a batched form, whose episodes terminate, are of "
             "one length, and repeat from a seed."
         )
-    usual = default_budget(game, batched)
+    usual, public = default_budget(game, batched), batched and not state.traits.hidden
+    if public:
+        usual = min(usual, _PUBLIC_BUDGET)
     if (iterations := s.updates or s.default_iterations) and s.episodes_per_iteration:
         usual = spent + iterations * math.ceil(s.episodes_per_iteration * length)
     share = s.refine_share if refinable and state.traits.hidden else s.refine_share or 0.0
     budget, refining = split_budget(budget, usual, share, game, length)
     fitting = max(1, budget - refining - spent)
     updates = Schedule.plan(s, game, fitting, length, batched)
+    if public and fitting > LONG_RUN and not s.episodes_per_iteration:
+        updates = _economical(state, fitting)
     refinement = RefinementSchedule.plan(
         budget - fitting - spent, length, len(game.agents), len(state.q_function.networks)
     )

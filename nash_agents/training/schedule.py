@@ -35,6 +35,7 @@ class Schedule:
     lowest_loss: float | None = None
     lowest_at: int = 0
     blow_ups: list[int] = field(default_factory=list)  # the updates done at each
+    final_noise: float | None = None  # in place of the usual default for that setting
 
     @classmethod
     def plan(

@@ -79,6 +79,7 @@ class Traits:
     episode_length: float = 0.0  # until it has run
     hidden: bool = False
     repeatable: bool = False
+    quadratic: bool = False
 
 
 class Snapshot(NamedTuple):

@@ -18,6 +18,8 @@ from nash_agents import DivergenceError, NashDQN
 from nash_agents.games.paired import make_replayer
 from nash_agents.memory.folded import FoldedNetwork
 from nash_agents.memory.nudging import NudgedPlay
+from nash_agents.memory.policy import Player
+from nash_agents.memory.schedule import PairedSchedule
 from trading_env.market import meter
 from trading_env.market.dynamics import INVENTORY, ORDER_FLOW
 
@@ -144,6 +146,38 @@ def test_the_folded_network_agrees_with_the_network(model):
     for step in range(10):
         assert torch.allclose(folded.act(recall, seen[step]), wanted[step], atol=1e-3)
         recall.record(done[step] / 2)
+
+
+def test_a_policy_plays_as_its_network_does(model):
+    network, scaling = model._state.stages[0].players[0].network, model._state.scaling
+    seen, done = episode(model.policy())
+    scaled = (seen - scaling.observation_center[0]) / scaling.observation_scale[0]
+    inputs = network.episode_inputs(torch.tensor(scaled), torch.tensor(done / 2))
+    assert abs(done).mean() > 0.003
+    assert done == pytest.approx(2 * network.over_episodes(inputs).detach().numpy(), abs=1e-6)
+
+
+def test_whitening_does_not_magnify_what_is_left_of_a_feature_that_nearly_follows_from_another():
+    rng = np.random.default_rng(0)
+    flow, actions = rng.standard_normal((2, 3, 2000, 1))
+    seen = np.concatenate([flow, flow + 0.001 * rng.standard_normal(flow.shape)], -1)
+    player = Player.surveyed(seen, actions, np.ones((3, 2000), bool), (4,), 0)
+    assert player.network.whitening.matrix.abs().max() < 10  # in full, it would be 1,000
+
+
+@pytest.mark.parametrize(("late_loss", "unsettled"), [(1.0, False), (1.5, False), (8.0, True)])
+def test_a_loss_that_grows_again_counts_as_unsettled(late_loss, unsettled):
+    schedule = PairedSchedule(1000)
+    for loss in [50.0] * 10 + [1.0] * 200 + [late_loss] * 100:
+        schedule.updates_done += 1
+        schedule.note_loss(loss)
+    assert schedule.unsettled == unsettled
+
+
+def test_a_run_that_ends_unsettled_says_so(monkeypatch):
+    monkeypatch.setattr("nash_agents.memory.schedule._UNSETTLED", 0.5)
+    with pytest.warns(RuntimeWarning, match="try a tremble above 0.7"):
+        NashDQN(trading_env.parallel_env(), 0, **PAIRED).learn(3000)
 
 
 class SaveAt(BaseCallback):
