@@ -6,9 +6,9 @@ WAIT = (while sleep 2 && kill -0 $$$$ 2>/dev/null; do printf .; done) &
 
 .PHONY: run test lint install docs benchmarl check-install
 
-# The paper's comparison. A second run does only what is missing.
+# A first comparison, on a market with a known answer. A second run does only what is missing.
 run: .venv/.core
-	$(BIN)/nash-trading compare --scenarios paper --seeds 1 --out runs/paper
+	$(BIN)/nash-trading compare --config configs/first.toml --out runs/first-look
 
 test: lint
 	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal

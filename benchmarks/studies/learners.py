@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines import FictitiousPlay
+from baselines import FictitiousPlay, solo
 from benchmarks.experiments.comparison import compare
 from benchmarks.scoring.score import exploitability
 from benchmarks.studies.reference_games import Cournot, LinearQuadratic
@@ -17,7 +17,6 @@ from benchmarks.workers.measures import distance_from_exact
 from nash_agents import NashDQN
 from trading_env import TradingEnv
 
-TARGET_GAIN = 0.069  # of the best policy that the paper's authors published for fast-reversion
 ACCURACY_FOLDER = "runs/accuracy"
 _RUNGS = (10, 14, 20, 28, 40, 56, 80)  # times a power of ten, so each is about √2 of the last
 _LADDER = [rung * 10**power for power in range(2, 6) for rung in _RUNGS]
@@ -58,12 +57,14 @@ def accuracy(seeds: int) -> Iterator[list[str]]:
 
 
 def cost() -> Iterator[list[str]]:
-    """Whole runs at rising budgets, until a learner's gain is at most `TARGET_GAIN`.
+    """Whole runs at rising budgets, until a learner's gain is at most that of the rule `solo`.
 
     The last rows give each learner's median over seeds of what that run took, and their ratio.
     """
     yield ["learner", "seed", "gain", "timesteps", "seconds"]
     env = TradingEnv("fast-reversion")
+    target = exploitability(env, solo(env)).gain
+    yield ["solo", "", f"{target:.4f}", "", ""]
     costs: dict[Any, list[tuple[int, float]]] = {learner: [] for learner in _FIRST_RUNG}
 
     def run(learner: Any, seed: int, budget: int) -> tuple[float, tuple[int, float], list[str]]:
@@ -72,7 +73,7 @@ def cost() -> Iterator[list[str]]:
         spent = model.num_timesteps, time.perf_counter() - start
         # A gain is a lower bound, so a quick search is enough to fail a run, but not to pass one.
         gain = exploitability(env, model.policies(), seed, effort=0.15).gain
-        if gain <= TARGET_GAIN:
+        if gain <= target:
             gain = exploitability(env, model.policies(), seed).gain
         return gain, spent, [learner.KIND, str(seed), f"{gain:.4f}", *_cells(*spent)]
 
@@ -82,11 +83,11 @@ def cost() -> Iterator[list[str]]:
             for budget in _LADDER[_LADDER.index(first) :]:
                 gain, spent, row = run(learner, seed, budget)
                 yield row
-                if gain <= TARGET_GAIN:
+                if gain <= target:
                     costs[learner].append(spent)
                     break
             else:
-                raise RuntimeError(f"{learner.KIND} never reached a gain of {TARGET_GAIN}.")
+                raise RuntimeError(f"{learner.KIND} never reached a gain of {target:.4f}.")
     medians = {learner: np.median(spent, axis=0) for learner, spent in costs.items()}
     for learner, median in medians.items():
         yield [learner.KIND, "median", "", *_cells(*median)]

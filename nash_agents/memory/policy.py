@@ -78,8 +78,10 @@ class HistoryPolicy:
         self.group = group = game.groups[game.group_of[player]]
         self.memoryless = NetworkPolicy(nets.policy, game, player, scaling)
         self.constant = is_zero(nets.policy)  # as it is unless Nash-Bellman updates came first
-        frozen = network and copy.deepcopy(network).requires_grad_(False)
-        self.network = frozen and FoldedNetwork(frozen, torch.float64)
+        self.network: FoldedNetwork | None = None
+        if network is not None:
+            frozen = copy.deepcopy(network).requires_grad_(False)
+            self.network = FoldedNetwork(frozen, torch.float64)
         seen = scaling.observation_center, scaling.observation_scale
         done = scaling.action_center, scaling.action_scale, *game.bounds
         self.observation_units = [x[player, : group.observation_size].copy() for x in seen]
