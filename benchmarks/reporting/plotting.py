@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from benchmarks.common.names import printable
 from nash_agents.common.storage import write_atomically
@@ -49,4 +50,5 @@ def log_axis(axis: Any) -> None:
     axis.set_minor_formatter("")
     low, high = axis.get_view_interval()
     if low > 0 and high / low < 30:
-        axis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 2, 5)))
+        few = MaxNLocator(3) if high / low < 5 else LogLocator(subs=(1, 2, 5))
+        axis.set_major_locator(few)

@@ -59,10 +59,10 @@ class Settings(BaseModel):
         return plain(cls.renamed(values) if isinstance(values, Mapping) else values)
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle from before a setting existed gets its default."""
+        """A pickle from before a setting existed gets its default, and old names are replaced."""
         fields = type(self).model_fields
         defaults = {name: x.get_default() for name, x in fields.items() if not x.is_required()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+        super().__setstate__(state | {"__dict__": defaults | self.renamed(state["__dict__"])})
 
     @classmethod
     def checked(cls, values: Mapping[str, Any]) -> Self:

@@ -1,3 +1,4 @@
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -88,4 +89,5 @@ def test_flags_override_the_file(listed):
 )
 def test_the_shipped_configs_are_valid(listed, path):
     code, output = listed(path.read_bytes())
-    assert code == 0 and "seed 0" in output
+    first_seed = tomllib.loads(path.read_text("utf-8")).get("first_seed", 0)
+    assert code == 0 and f"seed {first_seed}:" in output

@@ -98,7 +98,8 @@ def test_a_failure_is_reported_and_ctrl_c_ends_the_run_under_way(
     monkeypatch.setattr("benchmarks.common.display.Display.say", say)
     with pytest.raises(KeyboardInterrupt):
         benchmarks.compare("out", methods=[raises, sleeps], seeds=1, scheduler=address)
-    assert "raises() failed. KeyError: 'no such knob'" in said[-1]
+    (failure,) = (text for text in said if text.startswith("Failed"))
+    assert "raises() failed. KeyError: 'no such knob'" in failure
     wait_for(lambda: not Path("/proc", pid_file.read_text()).exists())
 
 
