@@ -168,6 +168,8 @@ def compare(
     }
     flags |= {"effort": effort, "memory": memory, "jobs": jobs}
     same = "the same command without --overwrite" if overwrite else "the same command"
+    if not dry_run:
+        say("Checking the methods and scenarios.")  # importing the learners takes seconds
     with _doing("cli.compare", f"Finished runs are kept; {same} does what is missing.") as do:
         succeeded = do.compare(
             out, flags, market or [], config, scheduler, overwrite, rescore, dry_run

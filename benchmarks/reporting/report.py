@@ -128,7 +128,9 @@ def _sweeps(figures: Path, rows: Sequence[Row]) -> dict[str, dict[str, str]]:
         for name, value in swept.items():
             rest = [f"{key}={other}" for key, other in swept.items() if key != name]
             notes = filter(None, (row.spec.method_note, row.spec.scenario_note))
-            line = ", ".join([row.spec.name, row.spec.scenario, *rest, *notes])
+            kind = row.result.score.kind
+            scored = [f"scored {kind}"] * (kind != "with memory")
+            line = ", ".join([row.spec.name, row.spec.scenario, *scored, *rest, *notes])
             series.setdefault(name, {}).setdefault(line, []).append((value, row))
     pictures = {}
     for name, lines in series.items():

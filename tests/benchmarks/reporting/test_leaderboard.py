@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.reporting import leaderboard
+from benchmarks.reporting import leaderboard, report
 from benchmarks.reporting.results import Row
 from benchmarks.runs.folder import RunFolder
 from benchmarks.scoring.result import SCORER
@@ -49,3 +49,15 @@ def test_old_and_new_scores_and_yardsticks_are_never_ranked_together():
     }
     notes = " ".join(leaderboard.notes(board))
     assert "ranked apart" in notes and "still finding more at its end for sac" in notes
+
+
+def test_a_sweep_draws_a_line_for_each_kind_of_search(tmp_path, monkeypatch):
+    def swept(seed, **score):
+        plain = row("ppo", 1, seed, **score)
+        return Row(OLD, plain.spec.model_copy(update={"swept_market": {"n": 2}}), plain.result)
+
+    lines = []
+    monkeypatch.setattr(report, "_embedded", str)
+    monkeypatch.setattr(report.report_figures, "sweep", lambda *given: lines.extend(given[2]))
+    report._sweeps(tmp_path, [swept(0), swept(1), swept(2, memory=False)])
+    assert lines == ["ppo, paper", "ppo, paper, scored without memory"]
