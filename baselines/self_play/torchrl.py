@@ -36,6 +36,7 @@ except ImportError as error:
 OBSERVATION, ACTION = ("agents", "observation"), ("agents", "action")
 _CRITIC_ALONE = 0.15  # of a MADDPG run
 _ACTOR_RATE = 0.2  # of MADDPG's learning rate
+_SATURATED = 2.0  # of MADDPG's actor, before the tanh
 _KEYS = {name: ("agents", name) for name in ("reward", "done", "terminated")}
 
 
@@ -183,9 +184,13 @@ def maddpg(
             for data, share in _episodes(run, markets, explore, optimizer, s):
                 replay.extend(data.select("agents", ("next", "agents")).reshape(-1))
                 for _ in range(max(1, data.numel() // s.timesteps_per_update)):
-                    terms = loss(replay.sample())
+                    batch = replay.sample()
+                    terms = loss(batch)
+                    # Past the bend of tanh an actor gets no gradient, and would never come back.
+                    stuck = (network(batch[OBSERVATION]).abs() - _SATURATED).relu().square().mean()
+                    acting = terms["loss_actor"] + stuck
                     # The actor waits, as the critic's first guesses can send all traders one way.
-                    (terms["loss_value"] + (share > _CRITIC_ALONE) * terms["loss_actor"]).backward()
+                    (terms["loss_value"] + (share > _CRITIC_ALONE) * acting).backward()
                     optimizer.step()
                     optimizer.zero_grad()
                     targets.step()

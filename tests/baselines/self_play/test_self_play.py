@@ -188,3 +188,20 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "baselines.self_play.recurrent")
     with pytest.raises(ImportError, match=r"nash-trading\[recurrent\]"):
         importlib.import_module("baselines.self_play.recurrent")
+
+
+def test_maddpgs_actor_comes_back_from_the_flat_of_tanh(monkeypatch):
+    module = importlib.import_module("baselines.self_play.torchrl")
+    plain = module._network
+
+    def saturated(inputs, outputs, settings):
+        network = plain(inputs, outputs, settings)
+        torch.nn.init.constant_(network[-1].bias, 12)
+        return network
+
+    monkeypatch.setattr(module, "_network", saturated)
+    env = trading_env.parallel_env(n_agents=2, n_steps=2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        module.maddpg(env, 0, 4000, learning_rate=0.03)
+    assert not [each for each in caught if "stuck at a bound" in str(each.message)]
