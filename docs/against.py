@@ -33,9 +33,9 @@ print(time.perf_counter() - start)
 model.save(sys.argv[3])
 """
 SCORE = """
-import sys, benchmarks, nash_agents
-model = nash_agents.NashDQN.load(sys.argv[1])
-print(benchmarks.exploitability(model.env, model.policies()).gain)
+import sys, benchmarks, nash_agents, trading_env
+model = nash_agents.NashDQN.load(sys.argv[2])
+print(benchmarks.exploitability(trading_env.TradingEnv(sys.argv[1]), model.policies()).gain)
 """
 STEP = """
 import time, numpy, trading_env
@@ -68,7 +68,7 @@ def _learning(trees: Sequence[Path], scenario: str, scratch: Path) -> list[list[
     for seed in range(SEEDS):
         saved = {tree: scratch / f"{scenario}-{seed}-{i}" for i, tree in enumerate(trees)}
         seconds.append([_number(tree, LEARN, scenario, seed, saved[tree]) for tree in trees])
-        gains.append([_number(ROOT, SCORE, folder) for folder in saved.values()])
+        gains.append([_number(ROOT, SCORE, scenario, folder) for folder in saved.values()])
     name = f"Nash-DQN on `{scenario}`"
     return [_row(f"{name}, seconds", seconds), _row(f"{name}, gain", gains)]
 
