@@ -89,7 +89,7 @@ def rows(commit: str, scratch: Path) -> Iterator[list[str]]:
     trees[0].mkdir()
     archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     subprocess.run(["tar", "x", "-C", trees[0]], input=archive, check=True)
-    yield ["", commit, "now", "ratio"]
+    yield ["measure", commit, "now", "ratio"]
     yield _row("parallel env, steps/s", [[_number(t, STEP) for t in trees] for _ in range(7)])
     with ThreadPoolExecutor(2) as pool:
         for pair in pool.map(lambda s: _learning(trees, s, scratch), ("linear", "paper-public")):

@@ -116,12 +116,21 @@ def _tuning() -> Table:
     return rows
 
 
+def _as_published() -> Table:
+    rows = [["method", "gain", "value", "timesteps"]]
+    for run in _runs("as-published"):
+        value, steps = float(run["value"]), int(run["timesteps"])
+        rows.append([f"`{run['method']}`", gain_cell([run]), f"{value:.2f}", f"{steps:,}"])
+    return rows
+
+
 BOARDS: dict[str, Callable[[], Table]] = {
     "headline": lambda: _board(HEADLINE, detailed=False),
     "learners": _learners,
     "longer": lambda: _board(_config("leaderboard-long")["methods"]),
     "yardsticks": lambda: _board(_config("yardsticks")["methods"]),
     "tuning": _tuning,
+    "as-published": _as_published,
 }
 
 
