@@ -105,4 +105,5 @@ class VectorTraderEnv(VectorEnv):
         return tuple(rendering.render(market, self.render_mode, i) for i in range(self.num_envs))
 
     def close_extras(self, **_: Any) -> None:
-        rendering.close(self.trader.market)
+        if hasattr(self, "trader"):  # older Gymnasium also closes an env whose constructor raised
+            rendering.close(self.trader.market)
