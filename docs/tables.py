@@ -28,7 +28,7 @@ HEADLINE = (
     "nash-dqn",
     "nash-dqn-memory",
     "recurrent-ppo",
-    "mappo",
+    "sac",
     "fictitious-play",
     "solo",
     "twap",

@@ -179,7 +179,8 @@ def test_compare_writes_the_report_and_repeats_nothing(invoke, in_process, reque
     assert [row for row in results("out") if row["method"] != "idle"] == rows
     code, output = invoke(*command, "--set", "n_agents=3")
     assert code == 1 and "n_agents was 5, now 3" in output
-    assert invoke(*command, "--set", "n_agents=3", "--dry-run") == (code, output)
+    refusal = output[output.index("Error:") :]
+    assert invoke(*command, "--set", "n_agents=3", "--dry-run") == (code, refusal)
 
 
 def test_third_party_methods_and_their_failures(invoke):
