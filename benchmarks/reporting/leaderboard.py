@@ -10,6 +10,7 @@ from typing import NamedTuple
 from benchmarks.reporting.results import Row, group_by
 from benchmarks.runs import methods
 from benchmarks.runs.records import Result
+from benchmarks.scoring.result import USUAL_KIND
 
 COLUMNS = ("method", "gain", "without memory", "value", "timesteps", "seconds", "seeds")
 
@@ -87,9 +88,9 @@ def tables(board: Sequence[Standing]) -> list[Table]:
     """Learners, then yardsticks. Scores from different kinds of search never share a table."""
     parts = group_by(board, lambda s: (s.rows[0].result.score.kind, s.yardstick))
     found = []
-    for kind, yardstick in sorted(parts, key=lambda key: (key[0] != "with memory", key)):
+    for kind, yardstick in sorted(parts, key=lambda key: (key[0] != USUAL_KIND, key)):
         who = "Yardsticks, which know the market" if yardstick else "Learners"
-        title = who if kind == "with memory" else f"{who}; scored {kind}"
+        title = who if kind == USUAL_KIND else f"{who}; scored {kind}"
         found.append(Table(title, COLUMNS, [each.cells() for each in parts[kind, yardstick]]))
     return found
 

@@ -21,6 +21,7 @@ from benchmarks.runs.opening import stored_policies
 from benchmarks.runs.spec import CURVE_EFFORT
 from benchmarks.scoring.deviation import cross_play, deviation_test
 from benchmarks.scoring.manipulation import manipulation_warning
+from benchmarks.scoring.result import USUAL_KIND
 from benchmarks.scoring.simulation import lineup
 from nash_agents.common.storage import StoredRunError, write_atomically
 from trading_env import (
@@ -129,7 +130,7 @@ def _sweeps(figures: Path, rows: Sequence[Row]) -> dict[str, dict[str, str]]:
             rest = [f"{key}={other}" for key, other in swept.items() if key != name]
             notes = filter(None, (row.spec.method_note, row.spec.scenario_note))
             kind = row.result.score.kind
-            scored = [f"scored {kind}"] * (kind != "with memory")
+            scored = [f"scored {kind}"] * (kind != USUAL_KIND)
             line = ", ".join([row.spec.name, row.spec.scenario, *scored, *rest, *notes])
             series.setdefault(name, {}).setdefault(line, []).append((value, row))
     pictures = {}

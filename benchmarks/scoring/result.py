@@ -8,6 +8,9 @@ from typing import Any
 SCORER = 2
 """Rises whenever a change to the search makes its gains incomparable with earlier ones."""
 
+USUAL_KIND = "with memory"
+"""The `Score.kind` of a default search, which reports leave unsaid."""
+
 
 @dataclass(frozen=True)
 class Score:
@@ -52,7 +55,7 @@ class Score:
         """The search in words. Gains of different kinds should not be ranked together."""
         if self.scorer < SCORER:
             return "by an earlier scorer" + ("" if self.memory else ", without memory")
-        return "with memory" if self.memory else "without memory"
+        return USUAL_KIND if self.memory else "without memory"
 
     def __str__(self) -> str:
         warning = "the search was still finding more; " if self.still_rising else ""
