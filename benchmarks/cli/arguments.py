@@ -187,7 +187,7 @@ def speed(
         list[str] | None,
         _option(
             "Run only this: envs, scaling, accuracy, cost, games, populations, scorer, reference, "
-            "noise, memory, one-step, reading or coverage. Repeatable."
+            "noise, memory, one-step, power-law, signal, reading or coverage. Repeatable."
         ),
     ] = None,
     seeds: Annotated[int, _option("Seeds for the accuracy part.", min=1)] = 5,
