@@ -1,4 +1,4 @@
-"""`nash-trading speed`: the measurements behind docs/performance.md."""
+"""`nash-trading speed`: the measurements behind the manual's figures."""
 
 from __future__ import annotations
 
