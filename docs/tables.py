@@ -24,6 +24,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 KEPT = "method scenario seed gain stderr still_rising value distance loss timesteps".split()  # noqa: SIM905
+TIMED = ("ablation",)  # comparisons whose runs are alike enough for their seconds to be kept too
 HEADLINE = (
     "nash-dqn",
     "nash-dqn-memory",
@@ -59,14 +60,15 @@ def take_in(folder: Path) -> None:
     from benchmarks.runs.folder import RESULT_FILE, RunFolder
 
     path = ROOT / "results" / f"{folder.name}.csv"
+    kept = KEPT + ["seconds"] * (folder.name in TIMED)
     runs = [*(_read(path) if path.exists() else []), *_read(folder / "results.csv")]
     for run in map(RunFolder, folder.glob("runs/*")):
         if not run.has(RESULT_FILE):
             spec = run.spec()
             names = spec.method_label, spec.scenario_label, str(spec.seed)
-            runs.append(dict.fromkeys(KEPT, "") | dict(zip(KEPT, names, strict=False)))
+            runs.append(dict.fromkeys(kept, "") | dict(zip(kept, names, strict=False)))
     latest = {(run["method"], run["scenario"], int(run["seed"])): run for run in runs}
-    write_table(path, [KEPT, *([latest[key][name] for name in KEPT] for key in sorted(latest))])
+    write_table(path, [kept, *([latest[key][name] for name in kept] for key in sorted(latest))])
 
 
 def _figures(runs: Iterable[Run], column: str) -> list[float]:
@@ -124,6 +126,21 @@ def _as_published() -> Table:
     return rows
 
 
+def _ablation() -> Table:
+    config, runs = _config("ablation"), _runs("ablation")
+    hidden, exact = config["scenarios"]
+    rows = [["changed", f"gain on `{hidden}`", f"distance from exact on `{exact}`, %", "seconds"]]
+    for method in config["methods"]:
+        settings = config["settings"].get(method, {}).items()
+        changed = ", ".join(f"`{name}={x!r}`" for name, x in settings if name != "method")
+        own = [run for run in runs if run["method"] == method]
+        gain = gain_cell([run for run in own if run["scenario"] == hidden])
+        distance = median_and_range([100 * x for x in _figures(own, "distance")])
+        seconds = median(_figures(own, "seconds"))
+        rows.append([changed or "nothing", gain, distance, f"{seconds:.0f}"])
+    return rows
+
+
 BOARDS: dict[str, Callable[[], Table]] = {
     "headline": lambda: _board(HEADLINE, detailed=False),
     "learners": _learners,
@@ -131,6 +148,7 @@ BOARDS: dict[str, Callable[[], Table]] = {
     "yardsticks": lambda: _board(_config("yardsticks")["methods"]),
     "tuning": _tuning,
     "as-published": _as_published,
+    "ablation": _ablation,
 }
 
 
