@@ -15,6 +15,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
@@ -50,6 +51,7 @@ def _end_orphans() -> None:
 def _fork(job: Job) -> tuple[int, Callable[[], int]]:
     work = import_module("benchmarks.workers.worker").work
     gc.freeze()  # a collection in the worker would copy every page that it shares
+    parent = os.getpid()
     if pid := os.fork():
         with suppress(OSError):  # both do this, since either may run first
             os.setpgid(pid, pid)
@@ -57,6 +59,8 @@ def _fork(job: Job) -> tuple[int, Callable[[], int]]:
     os.setpgid(0, 0)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     _prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    if os.getppid() != parent:  # it ended before we asked to end with it
+        os._exit(1)
     sys.exit(work(job))
 
 
@@ -68,24 +72,30 @@ def _spawn(line: bytes) -> tuple[int, Callable[[], int]]:
     return process.pid, process.wait
 
 
-def _attend(pid: int, wait: Callable[[], int]) -> None:
-    with suppress(OSError):  # the comparison may have gone
-        tell(1, pid=pid)
-    status = wait()
-    kill_tree(pid)
-    _end_orphans()
-    with suppress(OSError):
-        tell(1, status=status)
+def _attend(pid: int, wait: Callable[[], int], attended: set[int]) -> None:
+    attended.add(pid)
+    try:
+        with suppress(OSError):  # the comparison may have gone
+            tell(1, pid=pid)
+        status = wait()
+        kill_tree(pid)
+        _end_orphans()
+        with suppress(OSError):
+            tell(1, status=status)
+    finally:
+        attended.remove(pid)
 
 
 def main() -> None:
-    pid, attendant = 0, None
+    attendant = None
+    attended: set[int] = set()  # the worker, until all that it started has gone
 
     def end(*_: object) -> None:
-        """A signal may call this again at any point of it."""
-        if attendant and attendant.is_alive():
-            kill_tree(pid)
-            attendant.join()
+        """A signal may call this at any point, so it waits for no lock, as `join` would."""
+        for worker in attended.copy():
+            kill_tree(worker)
+            while worker in attended:
+                time.sleep(0.01)
         os._exit(0)  # taking torch apart would keep the comparison waiting
 
     signal.signal(signal.SIGTERM, end)
@@ -95,6 +105,6 @@ def main() -> None:
             attendant.join()  # no thread may be alive at a fork
         job = Job(**json.loads(line))
         pid, wait = _fork(job) if job.fork else _spawn(line)
-        attendant = threading.Thread(target=_attend, args=(pid, wait))
+        attendant = threading.Thread(target=_attend, args=(pid, wait, attended))
         attendant.start()
     end()
