@@ -96,35 +96,35 @@ class NashDQNSettings(Settings):
     value_sees_rivals: bool = True
     projection: bool = True
     detach_rivals: bool = True
-    psi_penalty: float = Field(0.0, ge=0)
+    psi_penalty: float = Field(default=0.0, ge=0)
 
     optimizer: Literal["soap", "adamw"] = "soap"
-    learning_rate: float | None = Field(None, gt=0)
+    learning_rate: float | None = Field(default=None, gt=0)
     schedule: bool = True
-    weight_decay: float = Field(0.0, ge=0)
-    max_grad_norm: float | None = Field(None, gt=0)
-    target_update_interval: int | None = Field(None, ge=1)
+    weight_decay: float = Field(default=0.0, ge=0)
+    max_grad_norm: float | None = Field(default=None, gt=0)
+    target_update_interval: int | None = Field(default=None, ge=1)
     keep_best: bool = False
     alternate: bool = False
     track_scales: bool = True
-    batch_size: int | None = Field(None, ge=1, le=100_000)
-    updates: int | None = Field(None, ge=1)
-    episodes_per_iteration: int | None = Field(None, ge=1, le=100_000)
-    default_iterations: int | None = Field(None, ge=1)
-    replay_share: float = Field(0.25, ge=0, le=1)
-    patience: int | None = Field(None, ge=1)
+    batch_size: int | None = Field(default=None, ge=1, le=100_000)
+    updates: int | None = Field(default=None, ge=1)
+    episodes_per_iteration: int | None = Field(default=None, ge=1, le=100_000)
+    default_iterations: int | None = Field(default=None, ge=1)
+    replay_share: float = Field(default=0.25, ge=0, le=1)
+    patience: int | None = Field(default=None, ge=1)
 
-    action_scale: float | None = Field(None, gt=0)
-    noise: float = Field(2.0, gt=0)
-    final_noise: float | None = Field(None, gt=0)
+    action_scale: float | None = Field(default=None, gt=0)
+    noise: float = Field(default=2.0, gt=0)
+    final_noise: float | None = Field(default=None, gt=0)
     delayed_exploration: bool | None = None
-    refine_share: float | None = Field(None, ge=0, lt=1)
+    refine_share: float | None = Field(default=None, ge=0, lt=1)
 
     memory: bool = False
-    bellman_share: float | None = Field(None, ge=0, lt=1)
+    bellman_share: float | None = Field(default=None, ge=0, lt=1)
     nonlinear: bool | None = None
-    nudge: float | None = Field(None, gt=0)
-    tremble: float | None = Field(None, ge=0)
+    nudge: float | None = Field(default=None, gt=0)
+    tremble: float | None = Field(default=None, ge=0)
 
     ALIASES: ClassVar[dict[str, str]] = {"calm": "delayed_exploration"}
 

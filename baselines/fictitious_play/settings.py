@@ -38,18 +38,18 @@ class FictitiousPlaySettings(Settings):
     rivals: Literal["latest", "average", "recent"] = "recent"
     mixture: bool = False
     algorithm: Literal["ddpg", "td3", "sac"] = "ddpg"
-    rounds: int = Field(24, ge=1, le=10_000)
+    rounds: int = Field(default=24, ge=1, le=10_000)
     warm_start: bool = True
-    n_markets: int = Field(128, ge=1, le=100_000)
-    timesteps_per_update: int = Field(32, ge=1)
-    batch_size: int = Field(256, ge=2, le=100_000)
+    n_markets: int = Field(default=128, ge=1, le=100_000)
+    timesteps_per_update: int = Field(default=32, ge=1)
+    batch_size: int = Field(default=256, ge=2, le=100_000)
     policy_layers: Layers = (32, 32)
     critic_layers: Layers = (64, 64)
     activation: Literal["ReLU", "Tanh", "SiLU"] = "SiLU"
-    learning_rate: float = Field(0.002, gt=0)
-    noise: float = Field(0.3, ge=0)
-    noise_probability: float = Field(0.5, gt=0, le=1)
-    action_range: float = Field(4.5, gt=0)
-    n_steps: int = Field(4, ge=1)
-    tau: float = Field(0.02, gt=0, le=1)
+    learning_rate: float = Field(default=0.002, gt=0)
+    noise: float = Field(default=0.3, ge=0)
+    noise_probability: float = Field(default=0.5, gt=0, le=1)
+    action_range: float = Field(default=4.5, gt=0)
+    n_steps: int = Field(default=4, ge=1)
+    tau: float = Field(default=0.02, gt=0, le=1)
     central_critic: bool = False

@@ -21,9 +21,9 @@ class ReferenceSettings(Settings):
             less, self-play is unstable. 0 trains on the market as it is.
     """
 
-    episodes: int | None = Field(None, ge=2, le=100_000)
-    rule_step: float = Field(0.04, gt=0, le=1)
-    learning_rate: float = Field(0.002, gt=0, le=1)
+    episodes: int | None = Field(default=None, ge=2, le=100_000)
+    rule_step: float = Field(default=0.04, gt=0, le=1)
+    learning_rate: float = Field(default=0.002, gt=0, le=1)
     layers: tuple[PositiveInt, ...] = (48, 48)
     memory: bool | None = None
-    noise_floor: float = Field(0.075, ge=0, le=10)
+    noise_floor: float = Field(default=0.075, ge=0, le=10)

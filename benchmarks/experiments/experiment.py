@@ -23,13 +23,13 @@ class Experiment(Settings):
     title: str = "Comparison"
     methods: Names = ["nash-dqn", "fictitious-play", "twap"]
     scenarios: Names = ["paper"]
-    seeds: int = Field(3, ge=1, le=MAX_RUNS)
-    first_seed: int = Field(0, ge=0, le=2**31)
-    budget: int | None = Field(None, ge=1, le=10**12)
-    effort: float = Field(1.0, gt=0, le=MAX_EFFORT)
+    seeds: int = Field(default=3, ge=1, le=MAX_RUNS)
+    first_seed: int = Field(default=0, ge=0, le=2**31)
+    budget: int | None = Field(default=None, ge=1, le=10**12)
+    effort: float = Field(default=1.0, gt=0, le=MAX_EFFORT)
     memory: bool = True
-    curve_points: int = Field(4, ge=0, le=20)
-    jobs: int | None = Field(None, ge=1, le=1024)
+    curve_points: int = Field(default=4, ge=0, le=20)
+    jobs: int | None = Field(default=None, ge=1, le=1024)
     market: Values = {}
     settings: dict[str, Values] = {}
     sweep: dict[str, dict[str, Annotated[list[JsonValue], Field(min_length=1)]]] = {}

@@ -59,16 +59,16 @@ class MarketParameters(BaseModel):
         frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
     )
 
-    n_agents: int = Field(5, ge=1, le=MAX_AGENTS)
+    n_agents: int = Field(default=5, ge=1, le=MAX_AGENTS)
     horizon: Positive = 5.0
-    n_steps: int = Field(10, ge=1, le=MAX_STEPS)
+    n_steps: int = Field(default=10, ge=1, le=MAX_STEPS)
     mean_reversion: NonNegative = 0.1
     mean_price: Real = 10.0
     volatility: NonNegative = 0.01
     permanent_impact: NonNegative = 0.05
     transient_impact: NonNegative = 0.02
     impact_decay: NonNegative = 0.5
-    impact_exponent: float = Field(0.5, gt=0, le=2)
+    impact_exponent: float = Field(default=0.5, gt=0, le=2)
     transaction_cost: NonNegative | tuple[NonNegative, ...] = 0.1
     terminal_penalty: NonNegative | tuple[NonNegative, ...] = 0.1
     urgency: NonNegative | tuple[NonNegative, ...] = 0.0
