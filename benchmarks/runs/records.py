@@ -52,7 +52,7 @@ class Result(Measured):
     distance: float | None = None
     loss: float | None = None
     imitation_error: float | None = Field(
-        None, validation_alias=AliasChoices("imitation_error", "stand_in_error")
+        default=None, validation_alias=AliasChoices("imitation_error", "stand_in_error")
     )
     pretrained_timesteps: int = 0
     replaces: dict[str, Any] | None = None
