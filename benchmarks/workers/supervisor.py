@@ -67,9 +67,12 @@ def _fork(job: Job) -> tuple[int, Callable[[], int]]:
 def _spawn(line: bytes) -> tuple[int, Callable[[], int]]:
     command = python_running("benchmarks.workers.worker", sys.path)
     process = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
-    with suppress(BrokenPipeError), process.stdin as pipe:  # type: ignore[union-attr]
-        pipe.write(line)
-    return process.pid, process.wait
+
+    def wait() -> int:
+        process.communicate(line)  # only once it is attended: with no job, it ends when we do
+        return process.returncode
+
+    return process.pid, wait
 
 
 def _attend(pid: int, wait: Callable[[], int], attended: set[int]) -> None:

@@ -89,4 +89,5 @@ def work(job: Job) -> int:
 
 def main() -> None:
     """Where a process cannot be forked, it is started afresh and reads its job."""
-    sys.exit(work(Job(**json.loads(sys.stdin.buffer.readline()))))
+    if line := sys.stdin.buffer.readline():  # none comes if the comparison has ended
+        sys.exit(work(Job(**json.loads(line))))

@@ -12,6 +12,7 @@ import itertools, os, select, signal, sys, time, types
 from benchmarks.workers import supervisor
 
 sys.modules["benchmarks.workers.worker"] = types.SimpleNamespace(work=lambda job: time.sleep(20))
+supervisor.python_running = lambda *_: ["sh", "-c", "read job && exec sleep 20"]
 
 def supervise(at):
     me, lines = os.getpid(), itertools.count()
@@ -25,7 +26,7 @@ def supervise(at):
 
 for at in itertools.count():
     (jobs, ours), (heard, told) = os.pipe(), os.pipe()
-    os.write(ours, b'{"folder": ""}\\n')
+    os.write(ours, b'{"folder": "", "fork": %s}\\n' % sys.argv[1].encode())
     os.close(ours)
     if not (pid := os.fork()):
         os.dup2(jobs, 0), os.dup2(told, 1)
@@ -43,9 +44,9 @@ for at in itertools.count():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux only")
-def test_a_signal_at_any_line_ends_the_supervisor_and_its_worker():
-    done = subprocess.run(
-        [sys.executable, "-c", SIGNAL_AT_EVERY_LINE], capture_output=True, text=True, timeout=120
-    )
+@pytest.mark.parametrize("fork", ["true", "false"], ids=["forked", "spawned"])
+def test_a_signal_at_any_line_ends_the_supervisor_and_its_worker(fork):
+    command = [sys.executable, "-c", SIGNAL_AT_EVERY_LINE, fork]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
     assert int(done.stdout) > 50
