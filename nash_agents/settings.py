@@ -47,8 +47,8 @@ class NashDQNSettings(Settings):
         nonlinear: False keeps μ linear. By default its hidden units come into use if they help.
         tremble: the noise on one further player's actions, which keeps rivals from reading too much
             into small differences, in standard deviations of the policy's actions (or of the
-            exploring noise, if that is less). If players hide something, it starts at 0.4 by
-            default, and rises while the policy circles.
+            exploring noise, if that is less). If players hide something, it starts at 0.9 by
+            default (0.4 with memory), and rises while the policy circles.
 
         advantage_layers: hidden sizes of P with ψ.
         pool_layers: hidden sizes of the Deep Sets encoder of rivals' observations.

@@ -164,7 +164,7 @@ class Improvement:
         stiffness = (vectors * values) @ vectors.T / units / share
         # Only the part of P12 that stands out from its noise is used.
         cross = player.cross[rule]
-        cross = cross * (1 - 4 * player.cross_variance[rule] / (cross**2 + 1e-300)).clip(0)
+        cross = cross * (cross**2 - 4 * player.cross_variance[rule]).clip(0) / (cross**2 + 1e-300)
         own = samples.recalled[: player.features]
         whitener = Whitener.of(own) if player.infers else samples.whitener
         basis = whitener.matrix * np.sqrt(whitener.trust(tuning.RIDGE))
@@ -205,7 +205,8 @@ class Improvement:
 
     def precisions(self) -> list[Precision]:
         """Once the step is taken, how well each rule of the mean policy is known."""
-        found, samples_in_mean = [], max(1.0, self._pace.new * self.player.mean.effective_count)
+        independent = tuning.INDEPENDENT * self.player.mean.effective_count
+        found, samples_in_mean = [], max(1.0, self._pace.new * independent)
         for rule, samples in sorted(self._samples.items()):
             inputs, free = with_one(samples.recalled), samples.whitener.trust(tuning.RIDGE).sum()
             variance = self._variances[rule] / samples_in_mean

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 
 from nash_agents.common.callbacks import Rollout
 from nash_agents.games.sampling import Sampler
-from nash_agents.least_squares import tuning
 from nash_agents.least_squares.handing_over import check_repeats
 from nash_agents.least_squares.player import Player
 from nash_agents.least_squares.policy import Timetable
-from nash_agents.least_squares.schedule import Schedule
+from nash_agents.least_squares.schedule import Schedule, tremble_range
 from nash_agents.least_squares.stage import LeastSquaresStage
 from nash_agents.least_squares.survey import Survey
 from nash_agents.least_squares.trembles import own_effects
@@ -125,5 +124,5 @@ def begin(
         game, players, max(1, total - spare - spent), traits.episode_length, trembles
     )
     schedule.spare, schedule.owed = spare, budget is not None
-    schedule.tremble = tuning.TREMBLE * trembles if s.tremble is None else s.tremble
+    schedule.tremble = tremble_range(s.memory)[0] * trembles if s.tremble is None else s.tremble
     state.begin(total, [LeastSquaresStage(state, schedule, list(players))])

@@ -25,6 +25,11 @@ def timesteps_for_a_fit(game: Game, players: Sequence[Player], explorers: int) -
     return tuning.SAMPLES_PER_TERM * terms * len(game.agents) / explorers
 
 
+def tremble_range(memory: bool) -> tuple[float, float]:
+    """The tremble at first, and at most."""
+    return tuning.TREMBLE_WITH_MEMORY if memory else tuning.TREMBLE
+
+
 @dataclass
 class Schedule:
     """The plan, and how far it has come. It is stored with a checkpoint.
@@ -134,7 +139,8 @@ class Schedule:
         """Raise it while players circle. With memory that passes, and it is lowered again."""
         if not self.tremble or self.iterations_done <= _CALM_FROM:
             return
+        most = tremble_range(memory)[1]
         if self.circling:
-            self.tremble = min(tuning.MOST_TREMBLE, self.tremble * (_GENTLY if memory else _FIRMLY))
+            self.tremble = min(most, self.tremble * (_GENTLY if memory else _FIRMLY))
         elif memory:
-            self.tremble = max(tuning.TREMBLE, self.tremble / _GENTLY)
+            self.tremble = max(tuning.LEAST_TREMBLE, self.tremble / _GENTLY)

@@ -30,10 +30,14 @@ class Precision(NamedTuple):
 
 
 def smoothed(rules: np.ndarray, precisions: list[Precision]) -> np.ndarray:
-    """`rules` is `[rules, inputs, action]`."""
+    """`rules` is `[rules, inputs, action]`. An input that no rule reads stays unread."""
     products, free, variances = (np.array(x) for x in zip(*precisions, strict=True))
-    each = zip(np.moveaxis(rules, -1, 0), variances.T, strict=True)
-    return np.stack([_smoothed(x, products, free, 1 / (v + 1e-200)) for x, v in each], -1)
+    read, found = rules.any((0, 2)), rules.copy()
+    products = products[:, read][:, :, read]
+    for action, variance in enumerate(variances.T):
+        own = rules[:, read, action]
+        found[:, read, action] = _smoothed(own, products, free, 1 / (variance + 1e-200))
+    return found
 
 
 def _smoothed(
