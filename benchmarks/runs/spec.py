@@ -11,7 +11,7 @@ from benchmarks.common.names import abridged, file_name
 from benchmarks.runs import scenarios
 from trading_env.market.parameters import MODELS
 
-CURVE_EFFORT = 0.25  # of a score during training, as a share of the final score's
+CURVE_EFFORT = 0.1  # of a score during training, as a share of the final score's
 
 
 def shown_value(key: str, value: Any) -> str:
