@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from baselines.common.failures import STUCK, check_limits, share_at_edge, warn_s
 from baselines.common.policy_set import PolicySet
 from baselines.common.scaled_market import ScaledBatch, ScaledMarket
 from baselines.self_play.settings import OffPolicySettings, OnPolicySettings, SelfPlaySettings
+from nash_agents.common.global_seed import borrowed_generators
+from nash_agents.common.runtime import one_thread
 from trading_env import ParallelGame, rules_of
 
 _FEWEST_ROLLOUTS = 10
@@ -60,6 +64,12 @@ class SelfPlay:
             warn_unused(s, "batch_size", f"is cut to {self.samples}, the samples in a rollout")
         if isinstance(s, OffPolicySettings) and s.timesteps_per_update > timesteps:
             warn_unused(s, "timesteps_per_update", f"is cut to {timesteps}, the size of a rollout")
+
+    @contextmanager
+    def training(self) -> Iterator[None]:
+        """Within this block the global generators follow the run's seed, and one thread works."""
+        with borrowed_generators(self.seed), one_thread():
+            yield
 
     def rate_share(self, rollouts_before: int) -> float:
         """The share of the learning rate for a rollout's updates. It never reaches zero."""

@@ -18,7 +18,6 @@ from baselines.common.failures import reporting_divergence
 from baselines.common.policy_set import PolicySet, Report
 from baselines.self_play.run import SelfPlay
 from baselines.self_play.settings import OnPolicySettings, SACSettings, SelfPlaySettings
-from nash_agents.common.global_seed import borrowed_generators
 from trading_env import ParallelGame
 
 
@@ -33,7 +32,7 @@ def train(
     """Train the model that `build` makes from the arguments which all SB3 algorithms share."""
     market = run.market.showing_rivals() if settings.central_critic else run.market
     vec_env, done = MarketVecEnv(market, run.n_markets), 0
-    with borrowed_generators(run.seed), warnings.catch_warnings():
+    with run.training(), warnings.catch_warnings():
         # The rollout's size follows from the budget, so a user could not act on this advice.
         warnings.filterwarnings("ignore", "You have specified a mini-batch size")
         model = build(

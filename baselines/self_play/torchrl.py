@@ -13,7 +13,6 @@ from baselines.common.failures import reporting_divergence
 from baselines.common.policy_set import PolicySet, Report
 from baselines.self_play.run import SelfPlay
 from baselines.self_play.settings import OffPolicySettings, OnPolicySettings, SelfPlaySettings
-from nash_agents.common.global_seed import borrowed_generators
 from trading_env import ParallelGame
 
 try:
@@ -96,7 +95,7 @@ def mappo(
     s = OnPolicySettings.checked(settings)
     run = SelfPlay(env, seed, budget, 200_000, s)
     markets = MarketTorchEnv(run.market, run.n_markets)
-    with borrowed_generators(run.seed):
+    with run.training():
         width, actions = run.market.observation_size, run.market.action_size
         mean = _network(width, actions, s)
         spread = AddStateIndependentNormalScale(
@@ -144,7 +143,7 @@ def maddpg(
     s = OffPolicySettings.checked(settings)
     run = SelfPlay(env, seed, budget, 100_000, s)
     markets = MarketTorchEnv(run.market, run.n_markets)
-    with borrowed_generators(run.seed):
+    with run.training():
         width, actions = run.market.observation_size, run.market.action_size
         network = _network(width, actions, s)
         actor = TensorDictModule(nn.Sequential(network, nn.Tanh()), [OBSERVATION], [ACTION])

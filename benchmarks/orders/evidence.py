@@ -18,7 +18,7 @@ from trading_env.calibration.fitting.horizon import (
     response,
 )
 from trading_env.calibration.fitting.spread import bounce, quoted_half_spread
-from trading_env.calibration.pipeline import FEWEST_BARS, dominant_bars
+from trading_env.calibration.pipeline import check_enough, dominant_bars
 from trading_env.calibration.records import DAY, SECOND, CalibrationError, Tape, spell_duration
 
 # Lengths of bar that a file's own clock is likely to divide.
@@ -83,7 +83,7 @@ def gather(tape: Tape, request: Request, seed: int) -> Evidence:
     """Measure `tape` for the order in `request`."""
     bars = make_bars(tape, _fine_length(tape, request.horizon), request.gap)
     horizon = request.horizon / bars.length
-    _check_enough(bars, request)
+    _check_covered(bars, request)
     steps = make_bars(tape, request.bar or _usual_step(request.horizon, bars, tape), request.gap)
     request.steps_of(steps.length)
     hours = _at_time_of_day(bars, request)
@@ -145,8 +145,7 @@ def _usual_step(horizon: int, bars: Bars, tape: Tape) -> int:
     return min(lengths, key=lambda x: (x not in _ROUND_LENGTHS, abs(np.log(x / _USUAL_STEP))))
 
 
-def _check_enough(bars: Bars, request: Request) -> None:
-    flowing, moving = np.count_nonzero(bars.flow[bars.usable]), np.count_nonzero(bars.change)
+def _check_covered(bars: Bars, request: Request) -> None:
     length, over = spell_duration(bars.length), spell_duration(request.horizon)
     if bars.length > request.horizon:
         raise OrderError(f"The file's times come in steps of {length}, longer than --over {over}.")
@@ -157,12 +156,7 @@ def _check_enough(bars: Bars, request: Request) -> None:
             f"{spell_duration(longest)}. Split the order by session, or pass more data. If the "
             "market was open through a long silence, pass a longer --gap."
         )
-    if min(flowing, moving) < FEWEST_BARS:
-        raise CalibrationError(
-            f"There is too little to fit. Of {len(bars):,} bars of {length}, {flowing:,} have "
-            f"signed order flow and {moving:,} a change of price, and each must be at least "
-            f"{FEWEST_BARS}. Pass more data."
-        )
+    check_enough(bars, "Pass more data.")
     if bars.price[bars.usable].min() <= 0 or bars.last_price <= 0:
         raise CalibrationError("Costs are in basis points of the price, so it must be above zero.")
 

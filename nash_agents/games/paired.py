@@ -59,9 +59,6 @@ class Episodes(NamedTuple):
         return cls(*(np.concatenate(x, 1) for x in zip(*map(padded, parts), strict=True)))
 
 
-"""Told of the episodes that a check takes, for a learner to count."""
-
-
 class Replayer(Protocol):
     def play(self, begin: Begin, seed: int, episodes: int, plays: int = 1) -> Episodes:
         """The same `seed` and `episodes` give the same episodes, if the env repeats from a seed."""

@@ -73,7 +73,7 @@ def calibrate(
     given = checked_settings(market or {})
     tape = as_tape(paths, options)
     bars = make_bars(tape, length, silence)
-    _check_enough(bars)
+    check_enough(bars, "Pass more data, or a shorter --bar.")
     fit = fit_dynamics(bars, given, seed)
     if fit.evidence < -CLEAR - 1:
         raise CalibrationError(
@@ -114,15 +114,15 @@ def checked_settings(market: Mapping[str, Any]) -> dict[str, Any]:
     return {name: getattr(checked, name) for name in market}
 
 
-def _check_enough(bars: Bars) -> None:
+def check_enough(bars: Bars, advice: str) -> None:
+    """Refuse bars in too few of which there is order flow, or a change of price."""
     flowing = np.count_nonzero(bars.flow[bars.usable])
     moving = np.count_nonzero(bars.change)
     if min(flowing, moving) < FEWEST_BARS:
         raise CalibrationError(
             f"There is too little to fit. Of {len(bars):,} bars of {spell_duration(bars.length)} "
             f"in {bars.sessions:,} session(s), {flowing:,} have signed order flow and {moving:,} a "
-            f"change of price within a session, and each must be at least {FEWEST_BARS}. Pass more "
-            "data, or a shorter --bar."
+            f"change of price within a session, and each must be at least {FEWEST_BARS}. {advice}"
         )
 
 

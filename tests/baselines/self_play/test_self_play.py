@@ -76,6 +76,18 @@ def test_every_rollout_is_learned_from_and_then_reported(method, few_rollouts):
     assert reports[-1][1] == 1 and (actions(reports[-1][2], env) == actions(result, env)).all()
 
 
+@pytest.mark.parametrize("method", [ppo, mappo, maddpg])
+def test_it_trains_on_one_thread_and_gives_the_others_back(method, few_rollouts):
+    before, threads = torch.get_num_threads(), set()
+    torch.set_num_threads(2)
+    try:
+        env = trading_env.parallel_env(**SMALL)
+        method(env, 0, 100, lambda *_: threads.add(torch.get_num_threads()))
+        assert threads == {1} and torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
 OTHER_VALUES = {
     "n_markets": 7,
     "layers": (5,),

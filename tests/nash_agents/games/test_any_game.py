@@ -174,6 +174,15 @@ def test_players_who_leave_early_or_join_late(truncate, groups):
     assert np.concatenate(made) == pytest.approx([6, 4, 4, 6], abs=0.3)
 
 
+@pytest.mark.parametrize("settings", [{}, {"groups": [["early", "late"]]}, {"memory": True}])
+def test_least_squares_follows_players_who_leave_early_or_join_late(settings):
+    model, made = NashDQN(Shifts(), 0, **settings).learn(6000), []
+    for agent, shift in Shifts.shifts.items():
+        play = trading_env.begin(model.policy(agent), 1)
+        made += [play(np.array([[100 + time]])).item() for time in shift]
+    assert made == pytest.approx([6, 4, 4, 6], abs=0.1)
+
+
 def test_a_batched_game_whose_players_and_copies_end_at_different_times():
     class Batch:
         """Player a lasts one step. Player b lasts two in odd copies. The gone are given NaN."""

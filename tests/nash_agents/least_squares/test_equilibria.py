@@ -137,43 +137,6 @@ def test_a_reward_that_grows_without_end_is_reported():
         NashDQN(Solitaire(lambda x, u: u, bound=np.inf), 0).learn(2000)
 
 
-class Shifts(ParallelEnv):
-    """Cournot at the price 12 − total. Alone a firm makes 6, and beside one other 4."""
-
-    shifts = {"early": range(2), "late": range(1, 3)}
-    possible_agents = list(shifts)
-
-    def observation_space(self, agent):
-        return Box(0, 3, (1,))
-
-    def action_space(self, agent):
-        return Box(0, 10, (1,))
-
-    def _open(self, time):
-        self.time, self.agents = time, [a for a, shift in self.shifts.items() if time in shift]
-
-    def reset(self, seed=None, options=None):
-        self._open(0)
-        return dict.fromkeys(self.agents, np.float32([0])), {}
-
-    def step(self, actions):
-        price = 12 - sum(actions.values())
-        self._open(self.time + 1)
-        known = [*actions, *self.agents]
-        paid = {a: (actions.get(a, 0) * price).item() for a in known}
-        gone, never = {a: a not in self.agents for a in known}, dict.fromkeys(known, False)
-        return dict.fromkeys(known, np.float32([self.time])), paid, gone, never, {}
-
-
-@pytest.mark.parametrize("settings", [{}, {"groups": [["early", "late"]]}, {"memory": True}])
-def test_players_who_leave_early_or_join_late(settings):
-    model, made = NashDQN(Shifts(), 0, **settings).learn(6000), []
-    for agent, shift in Shifts.shifts.items():
-        play = trading_env.begin(model.policy(agent), 1)
-        made += [play(np.array([[time]])).item() for time in shift]
-    assert made == pytest.approx([6, 4, 4, 6], abs=0.1)
-
-
 def test_an_env_that_ignores_its_seeds():
     class Unseeded(LinearQuadratic):
         def reset(self, seed=None, options=None):

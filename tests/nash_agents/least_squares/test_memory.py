@@ -92,6 +92,15 @@ def test_players_learn_to_act_on_a_cue_that_they_no_longer_see(game, settings, b
     assert game.error(model) < tolerance
 
 
+def test_the_tremble_falls_once_play_is_calm_and_the_exact_gain_with_it():
+    env = trading_env.parallel_env("noisy-linear", n_agents=3, n_steps=3, horizon=1.5)
+    default, fixed = (
+        exact_gain(env, NashDQN(env, 0, memory=True, nonlinear=False, tremble=x).learn().policy())
+        for x in (None, 0.4)
+    )
+    assert default.gain < 0.8 * fixed.gain
+
+
 def test_it_nears_the_exact_equilibrium_with_hidden_inventories():
     env = trading_env.parallel_env("noisy-linear", n_agents=3, n_steps=3, horizon=1.5)
     model = NashDQN(env, 0, memory=True).learn(50_000)
