@@ -88,19 +88,23 @@ def _published() -> dict[str, list[Row]]:
 
 
 def _suite_cells(method: str, rows: Sequence[Row]) -> list[str]:
-    """A method's gain on each task, worded as in a report. A cell says if it lacks a seed."""
-    suite, cells = Suite.named(SUITE), []
-    for task in suite.scenarios:
+    """A method's gain on each task, worded as in a report, and then how many seeds it has."""
+    cells, seeds = [], set()
+    for task in Suite.named(SUITE).scenarios:
         if own := [row for row in rows if row.spec.scenario == task]:
-            gain = Standing(method, own).cells()[COLUMNS.index("gain")]
-            cells.append(gain + f", {len(own)} of {suite.seeds} seeds" * (len(own) < suite.seeds))
+            cells.append(Standing(method, own).cells()[COLUMNS.index("gain")])
+            seeds.add(len(own))
         else:
             cells.append("" if rows[0].yardstick else "not run")  # every learner fits every task
-    return cells
+    return [*cells, " or ".join(map(str, sorted(seeds)))]
+
+
+def _suite_columns() -> list[str]:
+    return ["method", *(f"`{task}`" for task in Suite.named(SUITE).scenarios), "seeds"]
 
 
 def _suite() -> Table:
-    table = [["method", *(f"`{task}`" for task in Suite.named(SUITE).scenarios), "seconds"]]
+    table = [[*_suite_columns(), "seconds"]]
     for method, rows in _published().items():
         seconds = median(row.result.seconds for row in rows)
         trained = any(row.result.timesteps for row in rows)
@@ -110,25 +114,10 @@ def _suite() -> Table:
 
 def _headline() -> Table:
     """The learners and each game's simple rule, with medians alone."""
-    table = [["method", *(f"`{task}`" for task in Suite.named(SUITE).scenarios)]]
+    table = [_suite_columns()]
     for method, rows in _published().items():
         if method in HEADLINE_RULES or not rows[0].yardstick:
             table.append([f"`{method}`", *(RANGE.sub("", x) for x in _suite_cells(method, rows))])
-    return table
-
-
-def _earlier() -> Table:
-    """Figures from the previous scorer. A method stays until the suite has all of these runs."""
-    runs = _runs("leaderboard")
-    specs = [row.spec for rows in _published().values() for row in rows]
-    published = {(spec.method, spec.scenario, str(spec.seed)) for spec in specs}
-    tasks = [x for x in Suite.named(SUITE).scenarios if any(run["scenario"] == x for run in runs)]
-    table = [["method", *(f"`{task}`" for task in tasks)]]
-    for method in METHODS:
-        own = [run for run in runs if run["method"] == method]
-        if any((method, run["scenario"], run["seed"]) not in published for run in own):
-            cells = (gain_cell([run for run in own if run["scenario"] == x]) for x in tasks)
-            table.append([f"`{method}`", *cells])
     return table
 
 
@@ -167,7 +156,6 @@ def _ablation() -> Table:
 BOARDS: dict[str, Callable[[], Table]] = {
     "headline": _headline,
     "suite": _suite,
-    "earlier": _earlier,
     "scorer": _scorer,
     "as-published": _as_published,
     "ablation": _ablation,

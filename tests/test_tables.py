@@ -3,7 +3,6 @@
 import json
 import runpy
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
@@ -41,7 +40,7 @@ def test_the_boards_show_whatever_a_suite_holds_and_say_what_it_lacks(tmp_path, 
         ("solo", "linear"): [0.4, 0.4, 0.4],
         ("twap", "paper"): [0.7, 0.7, 0.7],
         ("ppo", "paper"): [0.9, 0.2, 0.5],
-        ("ppo", "linear"): [0.01, 0.01, 0.01],
+        ("ppo", "linear"): [0.01, 0.01],
         ("sac", "linear"): [0.002],
     }
     with (tmp_path / "runs.jsonl").open("w") as rows:
@@ -53,29 +52,13 @@ def test_the_boards_show_whatever_a_suite_holds_and_say_what_it_lacks(tmp_path, 
                 print(json.dumps(record | {"spec": spec, "result": own}), file=rows)
     monkeypatch.setitem(TABLES["take_in"].__globals__, "SUITE", tmp_path)
     assert TABLES["BOARDS"]["headline"]() == [
-        ["method", "`paper`", "`linear`"],
-        ["`ppo`", "0.50", "0.010"],
-        ["`sac`", "not run", "none found, 1 of 3 seeds"],
-        ["`twap`", "0.70", ""],
+        ["method", "`paper`", "`linear`", "seeds"],
+        ["`ppo`", "0.50", "0.010", "2 or 3"],
+        ["`sac`", "not run", "none found", "1"],
+        ["`twap`", "0.70", "", "3"],
     ]
     whole = {row[0]: row[1:3] for row in TABLES["BOARDS"]["suite"]()}
     assert whole["`ppo`"] == ["0.50 (0.20 to 0.90)", "0.010"] and whole["`solo`"] == ["", "0.40"]
-
-
-def test_an_earlier_row_stays_until_the_suite_has_all_of_its_runs(monkeypatch):
-    def published(method, seeds):
-        spec = lambda seed: SimpleNamespace(method=method, scenario="paper", seed=seed)  # noqa: E731
-        return [SimpleNamespace(spec=spec(seed)) for seed in range(seeds)]
-
-    runs = [
-        {"method": method, "scenario": "paper", "seed": seed, "gain": "0.5", "still_rising": ""}
-        for method in ("ppo", "sac")
-        for seed in "01"
-    ]
-    names, rows = TABLES["take_in"].__globals__, {"ppo": published("ppo", 2)}
-    monkeypatch.setitem(names, "_runs", lambda name: runs)
-    monkeypatch.setitem(names, "_published", lambda: rows | {"sac": published("sac", 1)})
-    assert TABLES["BOARDS"]["earlier"]() == [["method", "`paper`"], ["`sac`", "0.50"]]
 
 
 def test_a_comparison_is_taken_in_with_its_failures_and_beside_earlier_runs(tmp_path, monkeypatch):
