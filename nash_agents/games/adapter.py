@@ -57,8 +57,7 @@ class EnvAdapter:
     ) -> None:
         self.env, self.game, self.native = env, game, True
         self.presence: list[np.ndarray] = []
-        # Looked up on the class, so that a wrapper cannot pass on the answer of the env inside.
-        if not getattr(type(env), "batched_is_exact", lambda env: False)(env):
+        if not _is_exact(env):
             with borrowed_generators(0), np.errstate(all="ignore"):
                 self._check(budget * _BUDGET_SHARE if budget else math.inf, keep_records)
 
@@ -126,6 +125,11 @@ class EnvAdapter:
             _warn_once(self.env, fault)
 
 
+def _is_exact(env: object) -> bool:
+    # Looked up on the class, so that a wrapper cannot pass on the answer of the env inside.
+    return bool(getattr(type(env), "batched_is_exact", lambda env: False)(env))
+
+
 def _has_step(env: object) -> bool:
     """An env may be written in its batched form alone, and then there is nothing to compare."""
     inherited = getattr(type(env), "step", None) in (None, ParallelEnv.step)
@@ -147,7 +151,8 @@ def _overridden(env: object) -> list[str]:
 def _overridden_within(env: Any) -> list[str]:
     """A wrapper's own batched form is most likely built on that of the env inside."""
     inner = getattr(env, "__dict__", {}).get("env")
-    return _overridden(env) + (_overridden_within(inner) if hasattr(inner, "batched") else [])
+    doubtful = hasattr(inner, "batched") and not _is_exact(inner)
+    return _overridden(env) + (_overridden_within(inner) if doubtful else [])
 
 
 def is_bypassed(env: object) -> bool:

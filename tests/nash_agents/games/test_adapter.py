@@ -159,6 +159,27 @@ def test_an_env_that_ignores_seeds_is_copied_if_the_budget_can_pay_for_the_check
     assert len(np.unique(play.rewards)) == 60
 
 
+@pytest.mark.parametrize("scenario", ["linear", "dealers"])
+@pytest.mark.parametrize("fee", [0, 1])
+def test_a_wrapper_of_our_game_that_ignores_seeds_is_compared_in_distribution(scenario, fee):
+    seeds = iter(range(10**6))
+
+    class Reseeded(BaseParallelWrapper):
+        def reset(self, seed=None, options=None):
+            return self.env.reset(next(seeds), options)
+
+        def step(self, actions):
+            seen, paid, *rest = self.env.step(actions)
+            return seen, {agent: x - 1000 * fee for agent, x in paid.items()}, *rest
+
+        def batched(self, n):
+            return self.env.batched(n)
+
+    env = Reseeded(trading_env.parallel_env(scenario, n_agents=2, n_steps=3))
+    with warnings.catch_warnings(action="ignore"):
+        assert EnvAdapter(env, Game.of(env)).native == (not fee)
+
+
 def test_a_learner_counts_the_timesteps_of_the_check():
     class Counted(IgnoresSeeds):
         steps = 0

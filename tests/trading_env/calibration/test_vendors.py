@@ -268,4 +268,4 @@ def test_a_count_since_midnight_is_never_taken_for_a_clock(seed, span, unit):
     rng = np.random.default_rng(seed)
     seconds = rng.integers(0, 60_000) + np.sort(rng.integers(0, span, 200))
     column = pl.Series(seconds * 1000 ** ["s", "ms", "us", "ns"].index(unit))
-    assert (times.parse(column, "t", ReadOptions(), unit).values == seconds * 10**6).all()
+    assert list(times.parse(column, "t", ReadOptions(), unit).values) == list(seconds * 10**6)
