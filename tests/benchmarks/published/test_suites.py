@@ -236,7 +236,5 @@ def test_v1_has_the_stated_terms_and_usable_settings():
 def test_v1_policies_score_as_their_rows_say(method, task):
     rows = store.published_rows(V1)
     assert not any(map(V1.misfit, rows))
-    for row in rows:
-        if (row.spec.method, row.spec.scenario, row.spec.seed) == (method, task, 0):
-            return assert_scores_as_published(V1, row)
-    pytest.skip(f"v1 has no row for {method} on {task}.")
+    by_run = {(row.spec.method, row.spec.scenario, row.spec.seed): row for row in rows}
+    assert_scores_as_published(V1, by_run[method, task, 0])
