@@ -17,7 +17,7 @@ from benchmarks.reporting.leaderboard import Standing
 from benchmarks.reporting.page import Page
 from benchmarks.reporting.results import Row
 from benchmarks.reporting.table import Table
-from benchmarks.runs.spec import CURVE_EFFORT, RunSpec, shown_value
+from benchmarks.runs.spec import RunSpec, shown_value
 from benchmarks.scoring.deviation import Deviation, cross_play, deviation_test
 from benchmarks.scoring.result import USUAL_KIND, significant
 from nash_agents.common.storage import StoredRunError, write_atomically
@@ -196,7 +196,6 @@ def write_report(
         commands=dict.fromkeys((x["command"], x.get("config")) for x in records if "command" in x),
         settings=_settings_table([row.spec for row in rows]),
         versions=versions,
-        curve_effort=CURVE_EFFORT,
     )
     write_atomically(out / "report.html", page.encode(errors="backslashreplace"))
     return out / "report.html"
