@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterator
-from itertools import product, repeat
+from collections.abc import Iterator
+from itertools import repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +15,8 @@ from baselines.exact.history_rule import HistoryRule
 from baselines.exact.solvers import exact_equilibrium, exact_gain
 from baselines.reference.solver import reference_equilibrium
 from benchmarks.reporting.plotting import log_axis, picture
+from benchmarks.scoring.distance import policy_distance
 from benchmarks.scoring.score import exploitability
-from benchmarks.workers.measures import distance_from_exact
-from nash_agents.common.algorithm import Algorithm
 from trading_env import AnyPolicy, MarketParameters, TradingEnv, begin
 from trading_env.core.rollout import Rollout
 from trading_env.market.dynamics import INVENTORY, ORDER_FLOW, PRICE, Dynamics, State
@@ -29,21 +28,21 @@ _NUDGE = 1e-3  # the step of the finite differences behind a Jacobian
 
 def reference(seeds: int) -> Iterator[list[str]]:
     """The reference solver at its defaults, against the exact policy or a long search."""
-    return accuracy_of(reference_equilibrium, seeds)
-
-
-def accuracy_of(train: Callable[[TradingEnv, int], Algorithm], seeds: int) -> Iterator[list[str]]:
-    """What `train(env, seed)` reaches on the markets that hide inventories."""
     yield ["scenario", "seed", "CPU seconds", "distance from exact", f"gain at effort {_EFFORT}"]
-    for seed, scenario in product(range(seeds), ("noisy-linear", "noisy", "paper")):
-        env, start = TradingEnv(scenario), time.process_time()
-        policy = train(env, seed).policy()
-        cells = [scenario, str(seed), f"{time.process_time() - start:.0f}"]
-        if (distance := distance_from_exact(env, policy)) is not None:
-            yield [*cells, f"{distance:.2%}", ""]
-        else:
-            score = exploitability(env, policy, effort=_EFFORT)
-            yield [*cells, "", score.gain_text() + ", still rising" * score.still_rising]
+    for seed in range(seeds):
+        for scenario in "noisy-linear", "noisy", "paper":
+            yield reference_row(scenario, seed)
+
+
+def reference_row(scenario: str, seed: int) -> list[str]:
+    env, start = TradingEnv(scenario), time.process_time()
+    policy = reference_equilibrium(env, seed).policy()
+    cells = [scenario, str(seed), f"{time.process_time() - start:.0f}"]
+    if env.parameters.impact_exponent == 1:
+        return [*cells, f"{policy_distance(env, policy, exact_equilibrium(env).policy()):.2%}", ""]
+    score = exploitability(env, policy, effort=_EFFORT)
+    rising = ", still rising" if score.still_rising else ""
+    return [*cells, "", f"{score.gain:.5f} ± {score.stderr:.5f}{rising}"]
 
 
 class NoiseLevel(NamedTuple):

@@ -2,22 +2,50 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
-from baselines.exact.solvers import exact_equilibrium
-from benchmarks.studies.hidden import accuracy_of
+from baselines.exact.riccati import exact_equilibrium
+from benchmarks.scoring.distance import policy_distance
+from benchmarks.scoring.score import exploitability
 from nash_agents import NashDQN
 from trading_env import TradingEnv, begin
 from trading_env.market.dynamics import INVENTORY, ORDER_FLOW, PRICE
 
+_EFFORT = 3
 _EXPLORATION = 1.5  # a rate: about the standard deviation of Nash-DQN's noise on `paper`
 
 
 def accuracy(seeds: int) -> Iterator[list[str]]:
     """`memory=True` at its defaults, against a long search and the exact policy."""
-    return accuracy_of(lambda env, seed: NashDQN(env, seed, memory=True).learn(), seeds)
+    yield [
+        "scenario",
+        "seed",
+        "timesteps",
+        "CPU seconds",
+        f"gain at effort {_EFFORT}",
+        "from exact",
+    ]
+    for scenario in "paper", "noisy-linear", "noisy":
+        for seed in range(seeds):
+            yield accuracy_row(scenario, seed)
+
+
+def accuracy_row(scenario: str, seed: int, keep_in: Path | None = None) -> list[str]:
+    env, start = TradingEnv(scenario), time.process_time()
+    model = NashDQN(env, seed, memory=True).learn()
+    cells = [scenario, str(seed), f"{model.num_timesteps:,}", f"{time.process_time() - start:.0f}"]
+    if keep_in is not None:
+        model.save(keep_in)
+    score = exploitability(env, model.policy(), effort=_EFFORT)
+    rising = ", still rising" if score.still_rising else ""
+    cells.append(f"{score.gain:.5f} ± {score.stderr:.5f}{rising}")
+    if env.parameters.impact_exponent != 1:
+        return [*cells, ""]
+    return [*cells, f"{policy_distance(env, model.policy(), exact_equilibrium(env).policy()):.1%}"]
 
 
 def diagnosis(episodes: int = 30_000) -> Iterator[list[str]]:
