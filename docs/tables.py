@@ -12,14 +12,19 @@ from __future__ import annotations
 import csv
 import re
 import sys
-import tomllib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import median
 
 from benchmarks.published.store import published_rows
 from benchmarks.published.suite import Suite
-from benchmarks.reporting.leaderboard import COLUMNS, Standing, median_and_range
+from benchmarks.reporting.leaderboard import (
+    COLUMNS,
+    NONE_FOUND,
+    Standing,
+    median_and_range,
+    significant,
+)
 from benchmarks.reporting.results import Row, group_by
 from benchmarks.runs.built_in import METHODS
 from benchmarks.studies.parts import write_table
@@ -44,10 +49,6 @@ def _read(path: Path) -> list[Run]:
 
 def _runs(name: str) -> list[Run]:
     return _read(ROOT / "results" / f"{name}.csv")
-
-
-def _config(name: str) -> dict:
-    return tomllib.loads((ROOT / "configs" / f"{name}.toml").read_text(encoding="utf-8"))
 
 
 def take_in(folder: Path) -> None:
@@ -87,12 +88,19 @@ def _published() -> dict[str, list[Row]]:
     return group_by(ordered, lambda row: row.spec.method)
 
 
+def _gain(standing: Standing) -> str:
+    """A report's cell. These tables have no column of resolutions, so the cell holds its own."""
+    ranges = (row.result.score.gain_range for row in standing.rows)
+    missed = significant(median([most for least, most in ranges if least < most] or [0]))
+    return standing.cells()[COLUMNS.index("gain")].replace(NONE_FOUND, f"< {missed}")
+
+
 def _suite_cells(method: str, rows: Sequence[Row]) -> list[str]:
     """A method's gain on each task, worded as in a report, and then how many seeds it has."""
     cells, seeds = [], set()
     for task in Suite.named(SUITE).scenarios:
         if own := [row for row in rows if row.spec.scenario == task]:
-            cells.append(Standing(method, own).cells()[COLUMNS.index("gain")])
+            cells.append(_gain(Standing(method, own)))
             seeds.add(len(own))
         else:
             cells.append("" if rows[0].yardstick else "not run")  # every learner fits every task
@@ -138,27 +146,11 @@ def _as_published() -> Table:
     return rows
 
 
-def _ablation() -> Table:
-    config, runs = _config("ablation"), _runs("ablation")
-    (hidden, exact), shared = config["scenarios"], config["settings"]["gradient"]
-    rows = [["changed", f"gain on `{hidden}`", f"distance from exact on `{exact}`, %", "seconds"]]
-    for method in config["methods"]:
-        settings = config["settings"][method].items()
-        changed = ", ".join(f"`{name}={x!r}`" for name, x in settings if name not in shared)
-        own = [run for run in runs if run["method"] == method]
-        gain = gain_cell([run for run in own if run["scenario"] == hidden])
-        distance = median_and_range([100 * x for x in _figures(own, "distance")])
-        seconds = median(_figures(own, "seconds"))
-        rows.append([changed or "nothing", gain, distance, f"{seconds:.0f}"])
-    return rows
-
-
 BOARDS: dict[str, Callable[[], Table]] = {
     "headline": _headline,
     "suite": _suite,
     "scorer": _scorer,
     "as-published": _as_published,
-    "ablation": _ablation,
 }
 
 

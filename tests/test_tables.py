@@ -54,7 +54,7 @@ def test_the_boards_show_whatever_a_suite_holds_and_say_what_it_lacks(tmp_path, 
     assert TABLES["BOARDS"]["headline"]() == [
         ["method", "`paper`", "`linear`", "seeds"],
         ["`ppo`", "0.50", "0.010", "2 or 3"],
-        ["`sac`", "not run", "none found", "1"],
+        ["`sac`", "not run", "< 0.0030", "1"],
         ["`twap`", "0.70", "", "3"],
     ]
     whole = {row[0]: row[1:3] for row in TABLES["BOARDS"]["suite"]()}

@@ -101,8 +101,11 @@ def compare(
             say(note)
         with asked_for(plan.references):
             show_runs([standing.rows[0] for standing in board if not standing.rows[0].published])
-    for table in summary(boards)[0][:1]:
-        show_table(f"Across scenarios: {table.title}", table.columns, table.cells)
+    if across := summary(boards):
+        means, *_ = across.tables()
+        show_table(f"Across scenarios: {means.title}", means.columns, means.cells)
+        for note in across.notes:
+            say(note)
     for title, reason in done.failed.items():
         say(f"Failed: {title}. {reason}", stderr=True)
     say(f"Report: {done.report.resolve()}")

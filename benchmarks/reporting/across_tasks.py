@@ -3,12 +3,18 @@
 The statistics are those of Agarwal et al. (2021), "Deep Reinforcement Learning at the Edge of the
 Statistical Precipice": the interquartile mean, and the probability of improvement. Their intervals
 come from a stratified bootstrap, which draws the seeds again within each task.
+
+Where a search found no gain, the gain may be anything up to its resolution. So every run has two
+ends, and an interval covers both. Counting such a run as zero would reward a policy for being hard
+to search, as one with memory is on `dealers`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import trim_mean
@@ -33,40 +39,95 @@ def chance_of_lower(gains: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def interval(statistic: Statistic, *samples: np.ndarray) -> tuple[float, float]:
-    """The 95% percentile interval of `statistic`. Each sample is `[tasks, seeds]`."""
-    rng = np.random.default_rng(0)
-    drawn = [
-        np.take_along_axis(x[None], rng.integers(x.shape[1], size=(_RESAMPLES, *x.shape)), 2)
-        for x in samples
-    ]
-    low, high = np.quantile(statistic(*drawn), [0.025, 0.975])
-    return float(low), float(high)
+    """The 95% percentile interval of `statistic`. Each sample is `[..., tasks, seeds]`.
+
+    Leading axes hold other readings of the same runs, and the interval covers them all.
+    """
+    rng, drawn = np.random.default_rng(0), []
+    for sample in samples:
+        tasks, seeds = sample.shape[-2:]
+        picked = rng.integers(seeds, size=(_RESAMPLES, tasks, seeds))
+        drawn.append(sample[..., np.arange(tasks)[:, None], picked])
+    low, high = np.quantile(statistic(*drawn), [0.025, 0.975], axis=-1)
+    return float(low.min()), float(high.max())
 
 
-def _cells(statistic: Statistic, *samples: np.ndarray) -> list[str]:
-    estimate = significant(float(statistic(*samples)))
-    if min(sample.shape[1] for sample in samples) < 2:
-        return [estimate, "needs two seeds"]
-    return [estimate, " to ".join(map(significant, interval(statistic, *samples)))]
+class Estimate(NamedTuple):
+    """A statistic with its 95% interval, which is None if a method has only one seed."""
+
+    value: float
+    interval: tuple[float, float] | None
+
+    @classmethod
+    def of(cls, value: float, statistic: Statistic, *samples: np.ndarray) -> Estimate:
+        enough = min(sample.shape[-1] for sample in samples) > 1
+        return cls(float(value), interval(statistic, *samples) if enough else None)
+
+    def cells(self) -> list[str]:
+        ends = " to ".join(map(significant, self.interval or ())) or "needs two seeds"
+        return [significant(self.value), ends]
 
 
-def _gains(standing: Standing) -> list[float]:
-    """A gain that the search could not tell from zero counts as zero, so that two such tie."""
-    return standing.each(lambda result: result.score.gain * result.score.found)
+@dataclass(frozen=True)
+class Summary:
+    """The learners that ran on every task, from the lowest interquartile mean to the highest.
+
+    Attributes:
+        means, seeds: by method, its interquartile mean, and its runs on each task.
+        chances: for each method and each one after it, the chance that it has the lower gain.
+        units: by task, whose gain the others are divided by, and that gain.
+    """
+
+    means: dict[str, Estimate]
+    seeds: dict[str, int]
+    chances: dict[tuple[str, str], Estimate]
+    units: dict[str, tuple[str, float]]
+    notes: list[str]
+
+    def tables(self) -> tuple[Table, Table, Table]:
+        """The means, the chances and the units. With one method, the second has no rows."""
+        means = [[name, *mean.cells(), str(self.seeds[name])] for name, mean in self.means.items()]
+        pairs = [[*names, *chance.cells()] for names, chance in self.chances.items()]
+        units = [[task, name, significant(unit)] for task, (name, unit) in self.units.items()]
+        return (
+            Table(
+                "Normalised gain", ("method", "interquartile mean", "95% interval", "seeds"), means
+            ),
+            Table(
+                "Chance of a lower gain", ("method", "than", "probability", "95% interval"), pairs
+            ),
+            Table("Units", ("task", "gains are divided by that of", "which is"), units),
+        )
+
+
+def _gains(standing: Standing) -> np.ndarray:
+    """`[2, seeds]`: the least and the most that each run's gain counts as."""
+    return np.array([row.result.score.gain_range for row in standing.rows]).T
+
+
+def _mean(gains: np.ndarray) -> Estimate:
+    """For `[2, tasks, seeds]`. The estimate takes each run at its most."""
+    return Estimate.of(interquartile_mean(gains)[1], interquartile_mean, gains)
+
+
+def _chance(gains: np.ndarray, others: np.ndarray) -> Estimate:
+    """The mean of the best case and the worst, so that runs which cannot be told apart tie."""
+    cases = gains, others[::-1]
+    return Estimate.of(chance_of_lower(*cases).mean(), chance_of_lower, *cases)
 
 
 def _unit(board: Sequence[Standing]) -> tuple[str, float]:
     """What a task's gains are divided by. A rule is best, as it does not depend on who entered."""
     simple = {game.rival for game in GAMES.values()}
     for standing in board:
-        if standing.rows[0].spec.method in simple and np.median(_gains(standing)) > 0:
-            return standing.method, float(np.median(_gains(standing)))
-    found = [gain for each in board if not each.yardstick for gain in _gains(each) if gain]
+        if standing.rows[0].spec.method in simple and standing.gain_range[0] > 0:
+            return standing.method, standing.gain_range[0]
+    found = [gain for each in board if not each.yardstick for gain in _gains(each)[1] if gain > 0]
     return "the learners' median", float(np.median(found or [1.0]))
 
 
-def summary(boards: Mapping[str, Sequence[Standing]]) -> tuple[list[Table], list[str]]:
-    """The tables and their notes. There are none unless a learner ran on two tasks or more."""
+def summary(boards: Mapping[str, Sequence[Standing]]) -> Summary | None:
+    """There is none unless a learner ran on all the tasks, and they are two or more."""
     kinds = {standing.kind for board in boards.values() for standing in board}
     kind = kinds.pop() if len(kinds) == 1 else USUAL_KIND
     units: dict[str, tuple[str, float]] = {}
@@ -77,30 +138,28 @@ def summary(boards: Mapping[str, Sequence[Standing]]) -> tuple[list[Table], list
         alike = [standing for standing in board if standing.kind == kind]
         for standing in (each for each in alike if not each.yardstick):
             _, unit = units.setdefault(task, _unit(alike))
-            runs.setdefault(standing.method, []).append(np.array(_gains(standing)) / unit)
+            runs.setdefault(standing.method, []).append(_gains(standing) / unit)
             identity = standing.rows[0].published, standing.rows[0].spec.method_identity()
             if identities.setdefault(standing.method, identity) != identity:
                 notes.append(f"{standing.method} was run differently on {task} than elsewhere.")
             if standing.failures:
                 notes.append(f"{standing.method} failed on {task}; only finished runs count.")
     # Each task gives a method as many seeds as its other tasks do, so that all weigh the same.
+    seeds = {method: min(task.shape[1] for task in tasks) for method, tasks in runs.items()}
     gains = {
-        method: np.array([seeds[: min(map(len, tasks))] for seeds in tasks])
+        method: np.stack([task[:, : seeds[method]] for task in tasks], axis=1)
         for method, tasks in runs.items()
         if len(tasks) == len(units)
     }
     if len(units) < 2 or not gains:
-        return [], []
+        return None
     notes += [f"{name} is left out, since it lacks a task." for name in runs if name not in gains]
-    ranked = sorted(gains, key=lambda method: float(interquartile_mean(gains[method])))
-    means = [[m, *_cells(interquartile_mean, gains[m]), str(gains[m].shape[1])] for m in ranked]
-    pairs = [
-        [a, b, *_cells(chance_of_lower, gains[a], gains[b])] for a, b in combinations(ranked, 2)
-    ]
-    divisors = [[task, name, significant(unit)] for task, (name, unit) in units.items()]
-    tables = [
-        Table("Normalised gain", ("method", "interquartile mean", "95% interval", "seeds"), means),
-        Table("Chance of a lower gain", ("method", "than", "probability", "95% interval"), pairs),
-        Table("Units", ("task", "gains are divided by that of", "which is"), divisors),
-    ]
-    return [table for table in tables if table.cells], notes
+    if missed := [name for name, (least, most) in gains.items() if (least < most).any()]:
+        notes.append(
+            f"In some runs of {', '.join(missed)}, the search found no gain. Such a run counts at "
+            "its resolution in the mean, and ties with any gain below that. The intervals also "
+            "allow for a gain of zero."
+        )
+    means = sorted(((name, _mean(own)) for name, own in gains.items()), key=lambda x: x[1].value)
+    chances = {(a, b): _chance(gains[a], gains[b]) for a, b in combinations(dict(means), 2)}
+    return Summary(dict(means), seeds, chances, units, notes)

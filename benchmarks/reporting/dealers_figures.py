@@ -15,6 +15,7 @@ from benchmarks.scoring.collusion import undercut
 from trading_env import GameEnv, Policies
 
 _EPISODES = 2000  # for the pictures of a single run
+_MOST_EPISODES = 5000  # in a report; more would change no line by its own width
 _FEWEST_VISITS = 10  # a mean of fewer quotes says more about the step than about the inventory
 _QUOTES = (
     "The first dealer's mean half-spread at each inventory, over episodes that a method plays "
@@ -29,7 +30,7 @@ _UNDERCUT = (
 
 
 def draw(page: Page, env: GameEnv, policies: Mapping[str, Policies]) -> None:
-    episodes = affordable(env, page.episodes or _EPISODES)
+    episodes = affordable(env, min(page.episodes or _EPISODES, _MOST_EPISODES))
     _quotes(page.add("policy", "Quotes against inventory", _QUOTES), env, policies, episodes)
     if policies and env.parameters.n_agents > 1 and env.parameters.n_steps > 1:
         _undercuts(page.add("episodes", "After an undercut", _UNDERCUT), env, policies, episodes)

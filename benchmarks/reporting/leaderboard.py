@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
 
-from benchmarks.reporting.results import OVER_BUDGET, Row, group_by
+from benchmarks.reporting.results import OVER_BUDGET, Row, group_by, median_gain_range
 from benchmarks.reporting.table import Table
 from benchmarks.runs import methods
 from benchmarks.runs.records import Result
@@ -64,6 +64,10 @@ class Standing:
     @property
     def gain(self) -> float:
         return median(self.each(lambda result: result.score.gain))
+
+    @property
+    def gain_range(self) -> tuple[float, float]:
+        return median_gain_range(self.rows)
 
     @property
     def yardstick(self) -> bool:
@@ -138,6 +142,22 @@ def tables(board: Sequence[Standing]) -> list[Table]:
     return found
 
 
+def _ties(board: Sequence[Standing]) -> Iterator[str]:
+    """Name the methods that a table has to list in some order, though the search cannot."""
+    for table in group_by(board, lambda s: (s.kind, s.yardstick)).values():
+        for standing in table:
+            least, most = standing.gain_range
+            rivals = (each for each in table if each is not standing)
+            tied = [
+                x.method for x in rivals if x.gain_range[0] <= most and least <= x.gain_range[1]
+            ]
+            if least < most and tied:
+                yield (
+                    f"The gain of {standing.method} may be as high as {significant(most)}, so it "
+                    f"cannot be ranked against {', '.join(tied)}. More effort may tell them apart."
+                )
+
+
 def notes(board: Sequence[Standing]) -> list[str]:
     """What a reader of the tables has to know."""
     results = [row.result for standing in board for row in standing.rows]
@@ -146,6 +166,7 @@ def notes(board: Sequence[Standing]) -> list[str]:
         found.append(
             f"Where a cell says {NONE_FOUND}, a gain below the resolution would be missed."
         )
+    found += _ties(board)
     if len({result.score.search == "exact" for result in results}) > 1:
         found.append(
             "A gain from a search is a lower bound, so it may look better than an exact one."
@@ -161,7 +182,7 @@ def notes(board: Sequence[Standing]) -> list[str]:
         own = [standing.method for standing in board if not standing.rows[0].published]
         found.append(
             f"Trained here: {', '.join(own) or 'none'}. The other rows are published ones, whose "
-            "seconds come from another machine."
+            "seconds come from other machines, of which one may be twice as fast as another."
         )
     if len({result.score.kind for result in results}) > 1:
         found.append(

@@ -93,13 +93,15 @@ class _Section:
         if len(policies) < 2:
             return
         (a, first), (b, second), *_ = policies.items()
-        test = deviation_test(env, first, second, episodes=episodes)
+        # A test between two published policies is the same in every report, so it is kept short.
+        self.test_episodes = max(2, episodes // 10) if a in self._published else episodes
+        test = deviation_test(env, first, second, episodes=self.test_episodes)
         self._draw("deviation", report_figures.deviation_histograms, test, a, b)
-        self.episodes = episodes
+        self.cross_episodes = 10 * episodes
         self.deviation = _deviation_table({(a, b): test.a_among_b, (b, a): test.b_among_a})
         # Every pair of a suite's methods would take minutes, and would be the same in each report.
         crossed = dict(islice(policies.items(), _MOST_DRAWN if self._published else None))
-        self.cross_play = _cross_play_table(cross_play(env, crossed, episodes=10 * episodes))
+        self.cross_play = _cross_play_table(cross_play(env, crossed, episodes=self.cross_episodes))
         published = {name: policies[name] for name in self._published if name in policies}
         own = {name: each for name, each in policies.items() if name not in published}
         if own and published:
@@ -163,6 +165,12 @@ def _sweeps(figures: Path, rows: Sequence[Row]) -> dict[str, Path]:
     return pictures
 
 
+def _entrants(rows: Sequence[Row]) -> set[str]:
+    """The methods that were trained here, if there are published ones to tell them from."""
+    own = {row.spec.method_label for row in rows if not row.published}
+    return own if any(row.published for row in rows) else set()
+
+
 def write_report(
     out: Path,
     title: str,
@@ -177,9 +185,12 @@ def write_report(
         for library, version in record["versions"].items():
             versions.setdefault(library, {})[version] = None
     boards = leaderboard.leaderboards(rows, failed)
-    summary, summary_notes = across_tasks.summary(boards)
-    for table in summary:
-        table.save(out / "tables", "across-tasks")
+    summary_picture = figures / "across-tasks.svg"
+    if summary := across_tasks.summary(boards):
+        report_figures.across_tasks(summary_picture, summary)
+        for table in summary.tables():
+            if table.cells:
+                table.save(out / "tables", "across-tasks")
     templates = Environment(
         loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
     )
@@ -189,7 +200,8 @@ def write_report(
         embedded=_embedded,
         scenarios=[_Section(figures, *each) for each in boards.items()],
         summary=summary,
-        summary_notes=summary_notes,
+        summary_picture=summary_picture,
+        entrants=_entrants(rows),
         sweeps=_sweeps(figures, rows),
         failed=failed,
         skipped=skipped,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.reporting.across_tasks import Summary
 from benchmarks.reporting.leaderboard import Standing
 from benchmarks.reporting.plotting import label, log_axis, picture
 from benchmarks.reporting.results import Row
@@ -32,13 +33,16 @@ def efficiency(path: Path, board: Sequence[Standing]) -> None:
             for index, standing in enumerate(board):
                 style: dict[str, Any] = {"color": f"C{index % 10}", "linewidth": 1.2}
                 if not any(row.result.timesteps for row in standing.rows):
-                    level = max(standing.gain, floor)
+                    level = max(standing.gain_range[1], floor)
                     handles[standing.method] = axis.axhline(level, linestyle="--", **style)
                     continue
                 for row in standing.rows:
                     spent = [getattr(point, cost) for point in row.result.curve]
-                    gains = [max(point.gain, floor) for point in row.result.curve]
-                    marker = "os^"[index // 10 % 3]
+                    least, most = row.result.score.gain_range
+                    # The earlier points come from shorter searches, which resolve still less.
+                    lowest = max(most, floor) if least < most else floor
+                    gains = [max(point.gain, lowest) for point in row.result.curve]
+                    marker = "v" if least < most else "os^"[index // 10 % 3]
                     (handles[standing.method],) = axis.plot(
                         spent, gains, marker=marker, ms=3.5, **style
                     )
@@ -48,6 +52,36 @@ def efficiency(path: Path, board: Sequence[Standing]) -> None:
         log_axis(axes[0].yaxis)
         axes[0].set_ylabel("gain from deviating")
         figure.legend(handles.values(), map(label, handles), loc="outside right upper")
+
+
+def across_tasks(path: Path, summary: Summary) -> None:
+    """Each learner's interquartile mean, and beside it its chance against each of the others."""
+    names, means = list(summary.means), list(summary.means.values())
+    chances = np.full((len(names), len(names)), np.nan)
+    for pair, chance in summary.chances.items():
+        a, b = map(names.index, pair)
+        chances[a, b], chances[b, a] = chance.value, 1 - chance.value
+    with picture(path, 11, 2 + 0.32 * len(names)) as figure:
+        left, right = figure.subplots(1, 2, sharey=True)
+        right.pcolormesh(*[range(len(names))] * 2, chances, cmap="RdBu", vmin=-0.5, vmax=1.5)
+        for (row, column), chance in np.ndenumerate(chances):
+            if row != column:
+                right.text(column, row, f"{chance:.2f}", ha="center", va="center", fontsize=8)
+        right.set_xticks(range(len(names)), map(label, names), rotation=30, ha="right")
+        right.set_title("chance that the row has a lower gain than the column", fontsize=9)
+        # A log axis has no place for zero, so an interval that reaches it runs off the left edge.
+        ends = [end for mean in means for end in (mean.value, *(mean.interval or ())) if end > 0]
+        lowest, highest = min(ends, default=GAIN_FLOOR) / 2, 2 * max(ends, default=1)
+        for row, mean in enumerate(means):
+            left.plot(
+                np.maximum(mean.interval or [], lowest), [row] * len(mean.interval or []), "C0"
+            )
+            left.plot(max(mean.value, lowest), row, "oC0", clip_on=False)
+        left.set(xscale="log", xlim=(lowest, highest), ylim=(len(names) - 0.5, -0.5))
+        left.set_yticks(range(len(names)), map(label, names))
+        left.set_title("normalised gain: interquartile mean and 95% interval", fontsize=9)
+        left.grid(color="0.92")
+        log_axis(left.xaxis)
 
 
 def deviation_histograms(path: Path, test: DeviationTest, a: str, b: str) -> None:

@@ -73,14 +73,23 @@ def finished_runs(out: Path) -> tuple[list[Row], dict[str, str]]:
     return rows, unreadable
 
 
+def median_gain_range(rows: Iterable[Row]) -> tuple[float, float]:
+    """The median over runs of each end of `Score.gain_range`."""
+    least, most = zip(*(row.result.score.gain_range for row in rows), strict=True)
+    return median(least), median(most)
+
+
 def _ranks(rows: Sequence[Row]) -> dict[int, int]:
-    """By the id of a row, its method's place in its leaderboard, which is by the median gain."""
+    """By the id of a row, one more than the number of methods whose median gain is surely lower.
+
+    So a method against which no gain was found shares its rank with any below its resolution.
+    """
     ranks: dict[int, int] = {}
     for table in group_by(rows, lambda x: (x.spec.scenario_label, x.kind, x.yardstick)).values():
         entrants = group_by(table, lambda row: row.spec.method_label).values()
-        gains = [median(row.result.score.gain for row in runs) for runs in entrants]
-        for runs, gain in zip(entrants, gains, strict=True):
-            ranks |= dict.fromkeys(map(id, runs), 1 + sum(other < gain for other in gains))
+        ranges = [median_gain_range(runs) for runs in entrants]
+        for runs, (least, _) in zip(entrants, ranges, strict=True):
+            ranks |= dict.fromkeys(map(id, runs), 1 + sum(most < least for _, most in ranges))
     return ranks
 
 

@@ -91,6 +91,16 @@ class Score:
         """Whether the gain is above zero by more than chance explains."""
         return self.gain > CERTAIN * self.stderr
 
+    @property
+    def gain_range(self) -> tuple[float, float]:
+        """The least and the most that the gain counts as, when policies are ranked.
+
+        Both are `gain`, unless a search found none: that leaves anything from 0 to its resolution.
+        """
+        if self.found or not self.resolution:
+            return self.gain, self.gain
+        return 0.0, self.resolution
+
     def gain_text(self, brief: bool = False) -> str:
         """The gain in words. A search that found nothing says what it could have missed.
 

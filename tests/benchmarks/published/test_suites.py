@@ -3,6 +3,7 @@
 import csv
 import gzip
 import json
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -141,7 +142,9 @@ def test_only_the_named_method_trains_and_it_is_ranked_and_played(tiny, invoke, 
     played = table("out/tables/dealers_against-the-published-policies.csv")
     assert [row["published"] for row in played] == ["ppo", "skew"]
     present = "Published methods: ppo (2 of 4 runs), skew (only on dealers; 1 of 2 runs)"
-    assert present in output and present in Path("out/report.html").read_text(encoding="utf-8")
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert present in output and present in page and "<h1>Suite tiny</h1>" in page
+    assert set(re.findall(r'<tr class="own"><td>(.*?)<', page)) == {"mine:steady"}
 
 
 @pytest.mark.parametrize(
@@ -217,8 +220,10 @@ def test_publishing_goes_on_where_it_stopped_and_replaces_nothing_unasked(tiny, 
 def test_a_method_that_differs_between_tasks_is_pointed_out(tiny):
     first, second, _ = store.published_rows(tiny)
     rows = [first, replace(second, spec=second.spec.model_copy(update={"settings": {}}))]
-    _, notes = across_tasks.summary(leaderboard.leaderboards(rows))
-    assert notes == ["ppo was run differently on linear than elsewhere."]
+    notes = across_tasks.summary(leaderboard.leaderboards(rows)).notes
+    assert [note for note in notes if "differently" in note] == [
+        "ppo was run differently on linear than elsewhere."
+    ]
 
 
 def test_v1_has_the_stated_terms_and_usable_settings():

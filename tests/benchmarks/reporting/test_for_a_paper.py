@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.cli.scores import show_scores
-from benchmarks.reporting import across_tasks, leaderboard
+from benchmarks.reporting import across_tasks, leaderboard, report_figures
 from benchmarks.reporting.results import Row, write_csv
 from benchmarks.reporting.table import Table
 from benchmarks.runs.folder import RunFolder
@@ -59,15 +59,78 @@ def test_tasks_weigh_alike_at_any_scale_of_money_and_a_missing_task_is_named():
     for task, unit in (("a", 1.0), ("b", 1e-8)):
         for method, share in (("twap", 1), ("ppo", 0.5), ("sac", 0.25)):
             runs += rows(method, task, [share * unit] * 2)
-    (means, pairs, units), notes = across_tasks.summary(leaderboard.leaderboards(runs))
+    summary = across_tasks.summary(leaderboard.leaderboards(runs))
+    means, pairs, units = summary.tables()
     assert means.cells == [
         ["sac", "0.25", "0.25 to 0.25", "2"],
         ["ppo", "0.50", "0.50 to 0.50", "2"],
     ]
     assert pairs.cells == [["sac", "ppo", "1.0", "1.0 to 1.0"]]
     assert units.cells == [["a", "twap", "1.0"], ["b", "twap", "1.0e-08"]]
-    assert notes == ["mappo is left out, since it lacks a task."]
-    assert across_tasks.summary(leaderboard.leaderboards(rows("ppo", "a", [1, 2]))) == ([], [])
+    assert summary.notes == ["mappo is left out, since it lacks a task."]
+    assert across_tasks.summary(leaderboard.leaderboards(rows("ppo", "a", [1, 2]))) is None
+
+
+UNRESOLVED = {"resolution": 0.03, "stderr": 0.001, "search": "play"}
+EXACT = {"resolution": 0.0, "search": "exact"}
+
+
+def hard_to_search(task):
+    """No gain is found against `recurrent-ppo`, by a search that would miss that of `ppo`."""
+    runs = rows("twap", task, [1.0, 1.0], **EXACT) + rows("sac", task, [0.1, 0.1], **EXACT)
+    runs += rows("ppo", task, [0.01, 0.01], **EXACT)
+    return runs + rows("recurrent-ppo", task, [0, 0.002], **UNRESOLVED)
+
+
+def test_a_policy_is_not_ranked_higher_for_being_hard_to_search(tmp_path):
+    runs = hard_to_search("a")
+    write_csv(tmp_path, runs)
+    header, *lines = read(tmp_path / "results.csv")
+    ranks = {line[0]: line[header.index("rank")] for line in lines}
+    assert ranks == {"recurrent-ppo": "1", "ppo": "1", "sac": "3", "twap": "1"}
+    tie = "recurrent-ppo may be as high as 0.030, so it cannot be ranked against ppo. "
+    assert tie in " ".join(leaderboard.notes(leaderboard.standings(runs)))
+
+    summary = across_tasks.summary(leaderboard.leaderboards(runs + hard_to_search("b")))
+    assert list(summary.means) == ["ppo", "recurrent-ppo", "sac"]
+    assert summary.means["recurrent-ppo"] == (0.03, (0, 0.03))
+    assert summary.chances["ppo", "recurrent-ppo"] == (0.5, (0, 1))
+    assert summary.chances["recurrent-ppo", "sac"] == (1, (1, 1))
+    assert "In some runs of recurrent-ppo, the search found no gain" in summary.notes[0]
+
+
+@given(st.lists(st.floats(0, 1), min_size=8, max_size=8), st.floats(1e-3, 1))
+@settings(max_examples=20, deadline=None, derandomize=True)
+def test_hiding_a_gain_below_the_resolution_never_lowers_a_mean(gains, resolution):
+    def summary(hidden):
+        runs = []
+        for task, own in zip("ab", np.reshape(gains, (2, 4)), strict=True):
+            runs += rows("twap", task, [1.0], **EXACT)
+            for row in rows("ppo", task, own, **EXACT):
+                if hidden and row.result.score.gain < resolution:
+                    (row,) = rows("ppo", task, [0.0], **UNRESOLVED | {"resolution": resolution})
+                runs.append(row)
+        return across_tasks.summary(leaderboard.leaderboards(runs)).means["ppo"]
+
+    known, hidden = summary(False), summary(True)
+    assert hidden.value >= known.value - 1e-12
+    assert hidden.interval[0] - 1e-12 <= known.interval[0]
+    assert known.interval[1] <= hidden.interval[1] + 1e-12
+
+
+@pytest.mark.parametrize(
+    ("gains", "texts"),
+    [
+        ({"$a<b$": [0.1, 0.2], "sac": [0.15, 0.3]}, ["$a&lt;b$", "0.75", "0.25"]),
+        ({"ppo": [0.0]}, ["ppo"]),  # one method, one seed, and nothing for a log axis to show
+    ],
+)
+def test_the_summary_is_drawn_for_a_paper(tmp_path, gains, texts):
+    runs = [row for task in "ab" for m, own in gains.items() for row in rows(m, task, own, **EXACT)]
+    summary = across_tasks.summary(leaderboard.leaderboards(runs))
+    report_figures.across_tasks(tmp_path / "summary.svg", summary)
+    drawn = (tmp_path / "summary.svg").read_text(encoding="utf-8")
+    assert all(f"<!-- {text} -->" in drawn for text in texts)
 
 
 def test_a_search_never_shows_a_bare_zero_and_an_exact_score_may(capsys):
