@@ -90,6 +90,8 @@ def run_comparison(
     from benchmarks.reporting.report import write_report  # matplotlib is slow to import
 
     about = ranking.description(plan.suite) if plan.suite else ""
+    untitled = "title" not in experiment.model_fields_set
+    heading = f"Suite {plan.suite.name}" if plan.suite and untitled else experiment.title
     # A suite's report is worth writing with no method named, if the suite has rows.
     if not plan.runs and (plan.failed or plan.skipped or not _rows(out, plan)[0]):
         reasons = (plan.failed | plan.skipped).values() or [about, "Name some with --methods."]
@@ -138,5 +140,5 @@ def run_comparison(
         overall("writing the report", None)
         with outputs.staging(display.say, complete=True) as staging:
             write_csv(staging, rows)
-            write_report(staging, experiment.title, rows, failed, plan.skipped, about)
+            write_report(staging, heading, rows, failed, plan.skipped, about)
     return Comparison(rows, failed, plan.skipped, out / REPORT_FILE)

@@ -31,7 +31,6 @@ def within_suite(e: Experiment, suite: Suite) -> Experiment:
             f"{suite.seeds - 1}. Leave that out, or compare without the suite."
         )
     defaults = {"methods": [], "curve_points": suite.curve_points, "scenarios": suite.scenarios}
-    defaults["title"] = f"Suite {suite.name}"
     if "scenarios" in given:
         terms["scenarios"] = [suite.task(name) for name in e.scenarios]
     terms |= {key: value for key, value in defaults.items() if key not in given}
