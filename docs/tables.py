@@ -13,15 +13,18 @@ import csv
 import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from pathlib import Path
 from statistics import median
 
 from benchmarks.published.store import published_rows
 from benchmarks.published.suite import Suite
+from benchmarks.reporting.across_tasks import summary
 from benchmarks.reporting.leaderboard import (
     COLUMNS,
     NONE_FOUND,
     Standing,
+    leaderboards,
     median_and_range,
     significant,
 )
@@ -96,37 +99,38 @@ def _gain(standing: Standing) -> str:
 
 
 def _suite_cells(method: str, rows: Sequence[Row]) -> list[str]:
-    """A method's gain on each task, worded as in a report, and then how many seeds it has."""
-    cells, seeds = [], set()
-    for task in Suite.named(SUITE).scenarios:
-        if own := [row for row in rows if row.spec.scenario == task]:
-            cells.append(_gain(Standing(method, own)))
-            seeds.add(len(own))
-        else:
-            cells.append("" if rows[0].yardstick else "not run")  # every learner fits every task
-    return [*cells, " or ".join(map(str, sorted(seeds)))]
+    """A method's name, its gain on each task, and its seconds.
 
-
-def _suite_columns() -> list[str]:
-    return ["method", *(f"`{task}`" for task in Suite.named(SUITE).scenarios), "seeds"]
+    The seeds ran on machines of different speeds, so the seconds are those of the first alone.
+    """
+    tasks = group_by(rows, lambda row: row.spec.scenario)
+    gains = [
+        _gain(Standing(method, tasks[task])) if task in tasks else ""
+        for task in Suite.named(SUITE).scenarios
+    ]
+    seconds = median(row.result.seconds for row in rows if row.spec.seed == 0)
+    return [f"`{method}`", *gains, f"{seconds:.0f}" * any(row.result.timesteps for row in rows)]
 
 
 def _suite() -> Table:
-    table = [[*_suite_columns(), "seconds"]]
-    for method, rows in _published().items():
-        seconds = median(row.result.seconds for row in rows)
-        trained = any(row.result.timesteps for row in rows)
-        table.append([f"`{method}`", *_suite_cells(method, rows), f"{seconds:.0f}" * trained])
-    return table
+    columns = ["method", *(f"`{task}`" for task in Suite.named(SUITE).scenarios), "seconds"]
+    return [columns, *(_suite_cells(*each) for each in _published().items())]
 
 
 def _headline() -> Table:
     """The learners and each game's simple rule, with medians alone."""
-    table = [_suite_columns()]
-    for method, rows in _published().items():
-        if method in HEADLINE_RULES or not rows[0].yardstick:
-            table.append([f"`{method}`", *(RANGE.sub("", x) for x in _suite_cells(method, rows))])
-    return table
+    columns, *cells = _suite()
+    shown = [
+        method in HEADLINE_RULES or not rows[0].yardstick for method, rows in _published().items()
+    ]
+    return [columns, *([RANGE.sub("", cell) for cell in row] for row in compress(cells, shown))]
+
+
+def _across_tasks() -> Table:
+    across = summary(leaderboards(published_rows(Suite.named(SUITE))))
+    assert across is not None
+    rows = [[f"`{method}`", *mean.cells()] for method, mean in across.means.items()]
+    return [["method", "interquartile mean of the normalised gain", "95% interval"], *rows]
 
 
 def _scorer() -> Table:
@@ -149,6 +153,7 @@ def _as_published() -> Table:
 BOARDS: dict[str, Callable[[], Table]] = {
     "headline": _headline,
     "suite": _suite,
+    "across-tasks": _across_tasks,
     "scorer": _scorer,
     "as-published": _as_published,
 }

@@ -31,7 +31,7 @@ def test_a_cell_has_the_median_the_range_and_the_seeds_that_failed():
     assert TABLES["gain_cell"](runs) == "0.50 (0.020 to 41), 1 failed"
 
 
-def test_the_boards_show_whatever_a_suite_holds_and_say_what_it_lacks(tmp_path, monkeypatch):
+def test_the_boards_show_whatever_a_suite_holds(tmp_path, monkeypatch):
     terms = 'scenarios = ["paper", "linear"]\nseeds = 3\nbudget = 1000\nscorer = 3\n'
     (tmp_path / "suite.toml").write_text(terms)
     stored = ROOT / "tests/benchmarks/stored_runs/format-2/ppo"
@@ -48,14 +48,15 @@ def test_the_boards_show_whatever_a_suite_holds_and_say_what_it_lacks(tmp_path, 
             for seed, gain in enumerate(each):
                 spec = record["spec"] | {"method": method, "scenario": task, "seed": seed}
                 found = {"gain": gain, "stderr": 0.001, "resolution": 0.003, "still_rising": False}
-                own = result | {"score": result["score"] | found}
+                own = result | {"score": result["score"] | found, "seconds": 10.0 * (seed + 1)}
+                own["timesteps"] = 0 if method in ("solo", "twap") else 1000
                 print(json.dumps(record | {"spec": spec, "result": own}), file=rows)
     monkeypatch.setitem(TABLES["take_in"].__globals__, "SUITE", tmp_path)
     assert TABLES["BOARDS"]["headline"]() == [
-        ["method", "`paper`", "`linear`", "seeds"],
-        ["`ppo`", "0.50", "0.010", "2 or 3"],
-        ["`sac`", "not run", "< 0.0030", "1"],
-        ["`twap`", "0.70", "", "3"],
+        ["method", "`paper`", "`linear`", "seconds"],
+        ["`ppo`", "0.50", "0.010", "10"],
+        ["`sac`", "", "< 0.0030", "10"],
+        ["`twap`", "0.70", "", ""],
     ]
     whole = {row[0]: row[1:3] for row in TABLES["BOARDS"]["suite"]()}
     assert whole["`ppo`"] == ["0.50 (0.20 to 0.90)", "0.010"] and whole["`solo`"] == ["", "0.40"]

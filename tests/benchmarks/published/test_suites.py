@@ -6,6 +6,7 @@ import json
 import re
 import shutil
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import gymnasium
@@ -233,6 +234,15 @@ def test_v1_has_the_stated_terms_and_usable_settings():
         methods.check(method, trading_env.parallel_env(), V1.settings.get(method, {}))
     assert V1.settings.keys() <= set(methods.BUILT_IN)
     assert sum(path.stat().st_size for path in V1.folder.rglob("*")) < 15e6
+
+
+def test_v1_has_every_seed_of_every_learner_on_every_task():
+    rows = store.published_rows(V1)
+    learners = set(methods.BUILT_IN) - {*methods.RULES, *methods.MODEL_BASED}
+    pairs = {*product(learners, V1.scenarios), *((x.spec.method, x.spec.scenario) for x in rows)}
+    expected = [(*pair, seed) for pair in sorted(pairs) for seed in range(V1.seeds)]
+    assert sorted((x.spec.method, x.spec.scenario, x.spec.seed) for x in rows) == expected
+    assert all(len(row.result.curve) > 1 for row in rows if not row.yardstick)
 
 
 @pytest.mark.parametrize(
