@@ -34,7 +34,8 @@ def efficiency(path: Path, board: Sequence[Standing]) -> None:
                 style: dict[str, Any] = {"color": f"C{index % 10}", "linewidth": 1.2}
                 if not any(row.result.timesteps for row in standing.rows):
                     level = max(standing.gain_range[1], floor)
-                    handles[standing.method] = axis.axhline(level, linestyle="--", **style)
+                    dashes = ("--", ":", "-.")[index // 10 % 3]  # there are only ten colours
+                    handles[standing.method] = axis.axhline(level, linestyle=dashes, **style)
                     continue
                 for row in standing.rows:
                     spent = [getattr(point, cost) for point in row.result.curve]
