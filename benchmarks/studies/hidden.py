@@ -16,6 +16,7 @@ from baselines.exact.solvers import exact_equilibrium, exact_gain
 from baselines.reference.solver import reference_equilibrium
 from benchmarks.reporting.plotting import log_axis, picture
 from benchmarks.scoring.distance import policy_distance
+from benchmarks.scoring.result import Score
 from benchmarks.scoring.score import exploitability
 from trading_env import AnyPolicy, MarketParameters, TradingEnv, begin
 from trading_env.core.rollout import Rollout
@@ -40,9 +41,12 @@ def reference_row(scenario: str, seed: int) -> list[str]:
     cells = [scenario, str(seed), f"{time.process_time() - start:.0f}"]
     if env.parameters.impact_exponent == 1:
         return [*cells, f"{policy_distance(env, policy, exact_equilibrium(env).policy()):.2%}", ""]
-    score = exploitability(env, policy, effort=_EFFORT)
-    rising = ", still rising" if score.still_rising else ""
-    return [*cells, "", f"{score.gain:.5f} ± {score.stderr:.5f}{rising}"]
+    return [*cells, "", gain_cell(exploitability(env, policy, effort=_EFFORT))]
+
+
+def gain_cell(score: Score) -> str:
+    """The gain for a table. A search that found none gives its resolution, and never a zero."""
+    return score.gain_text(brief=not score.found) + ", still rising" * score.still_rising
 
 
 class NoiseLevel(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from baselines.exact.riccati import exact_equilibrium
 from benchmarks.scoring.distance import policy_distance
 from benchmarks.scoring.score import exploitability
+from benchmarks.studies.hidden import gain_cell
 from nash_agents import NashDQN
 from trading_env import TradingEnv, begin
 from trading_env.market.dynamics import INVENTORY, ORDER_FLOW, PRICE
@@ -40,9 +41,7 @@ def accuracy_row(scenario: str, seed: int, keep_in: Path | None = None) -> list[
     cells = [scenario, str(seed), f"{model.num_timesteps:,}", f"{time.process_time() - start:.0f}"]
     if keep_in is not None:
         model.save(keep_in)
-    score = exploitability(env, model.policy(), effort=_EFFORT)
-    rising = ", still rising" if score.still_rising else ""
-    cells.append(f"{score.gain:.5f} ± {score.stderr:.5f}{rising}")
+    cells.append(gain_cell(exploitability(env, model.policy(), effort=_EFFORT)))
     if env.parameters.impact_exponent != 1:
         return [*cells, ""]
     return [*cells, f"{policy_distance(env, model.policy(), exact_equilibrium(env).policy()):.1%}"]
