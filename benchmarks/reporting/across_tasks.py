@@ -134,8 +134,8 @@ def summary(boards: Mapping[str, Sequence[Standing]]) -> Summary | None:
     runs: dict[str, list[np.ndarray]] = {}
     identities: dict[str, object] = {}
     notes = []
-    for task, board in boards.items():
-        alike = [standing for standing in board if standing.kind == kind]
+    for task in sorted(boards):  # so that the bootstrap's draws do not depend on the order given
+        alike = [standing for standing in boards[task] if standing.kind == kind]
         for standing in (each for each in alike if not each.yardstick):
             _, unit = units.setdefault(task, _unit(alike))
             runs.setdefault(standing.method, []).append(_gains(standing) / unit)

@@ -71,6 +71,13 @@ def test_tasks_weigh_alike_at_any_scale_of_money_and_a_missing_task_is_named():
     assert across_tasks.summary(leaderboard.leaderboards(rows("ppo", "a", [1, 2]))) is None
 
 
+def test_the_order_of_the_tasks_changes_no_interval():
+    gains = np.random.default_rng(0).lognormal(size=(3, 7))
+    runs = [row for task, own in zip("abc", gains, strict=True) for row in rows("ppo", task, own)]
+    boards = leaderboard.leaderboards(runs)
+    assert across_tasks.summary(boards) == across_tasks.summary(dict(reversed(boards.items())))
+
+
 UNRESOLVED = {"resolution": 0.03, "stderr": 0.001, "search": "play"}
 EXACT = {"resolution": 0.0, "search": "exact"}
 
