@@ -15,7 +15,7 @@ from benchmarks.scoring.collusion import undercut
 from trading_env import GameEnv, Policies
 
 _EPISODES = 2000  # for the pictures of a single run
-_MOST_EPISODES = 5000  # in a report; more would change no line by its own width
+_MOST_EPISODES = 5000  # in a report, where these pictures are among the slowest to draw
 _FEWEST_VISITS = 10  # a mean of fewer quotes says more about the step than about the inventory
 _QUOTES = (
     "The first dealer's mean half-spread at each inventory, over episodes that a method plays "

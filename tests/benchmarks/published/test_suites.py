@@ -222,9 +222,7 @@ def test_a_method_that_differs_between_tasks_is_pointed_out(tiny):
     first, second, _ = store.published_rows(tiny)
     rows = [first, replace(second, spec=second.spec.model_copy(update={"settings": {}}))]
     notes = across_tasks.summary(leaderboard.leaderboards(rows)).notes
-    assert [note for note in notes if "differently" in note] == [
-        "ppo was run differently on linear than elsewhere."
-    ]
+    assert notes == ["ppo was run differently on linear than elsewhere."]
 
 
 def test_v1_has_the_stated_terms_and_usable_settings():
