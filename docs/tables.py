@@ -163,7 +163,7 @@ def _as_published() -> Table:
 
 
 def _baseline_settings() -> Table:
-    """Each baseline's defaults, from its settings class. A blank is a setting that it lacks."""
+    """Each baseline's defaults, from its settings class."""
     classes: dict[str, type[Settings]] = {
         "`fictitious-play`, `psro`": FictitiousPlaySettings,
         "`ppo`, `mappo`": self_play.OnPolicySettings,
@@ -171,10 +171,11 @@ def _baseline_settings() -> Table:
         "`sac`": self_play.SACSettings,
         "`maddpg`": self_play.OffPolicySettings,
     }
-    defaults = [kind().model_dump() for kind in classes.values()]
-    names = dict.fromkeys(name for each in defaults for name in each)
-    rows = [[f"`{name}`", *(str(each.get(name, "")) for each in defaults)] for name in names]
-    return [["setting", *classes], *rows]
+    rows = [["method", "defaults"]]
+    for methods, kind in classes.items():
+        defaults = (f"`{name}={value!r}`" for name, value in kind().model_dump().items())
+        rows.append([methods, ", ".join(defaults)])
+    return rows
 
 
 BOARDS: dict[str, Callable[[], Table]] = {

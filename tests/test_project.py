@@ -56,6 +56,11 @@ def test_the_own_game_example_finds_its_equilibrium(example):
     assert list(map(float, prices)) == pytest.approx([116 / 15, 134 / 15], rel=0.02)
 
 
+def test_the_published_models_example_finds_four_equilibria(example):
+    gains = re.findall(r"the gain is (\S+)\. ", example("published_models", 0))
+    assert list(map(float, gains)) == pytest.approx([0] * 4, abs=1e-6)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_a_pages_python_runs(page, monkeypatch, tmp_path):
     """As written, in one namespace, but with every budget and score cut short."""
