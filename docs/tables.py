@@ -36,9 +36,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MARKED = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 KEPT = [
     *("method", "scenario", "seed", "gain", "stderr", "still_rising", "value", "distance", "loss"),
-    *("timesteps", "below_resolution"),
+    *("timesteps", "seconds", "below_resolution"),
 ]
-SUITE = "v1"
+SUITE = "v2"
 HEADLINE_RULES = ("twap", "skew", "lean", "shade", "middle")
 RANGE = re.compile(r" \(.* to .*\)")
 
@@ -97,7 +97,7 @@ def _published() -> dict[str, list[Row]]:
 def _suite_cells(method: str, rows: Sequence[Row]) -> list[str]:
     """A method's name, its gain on each task, and its seconds.
 
-    The seeds ran on machines of different speeds, so the seconds are those of the first alone.
+    A suite's seeds may run on different machines, so the seconds are those of the first alone.
     """
     tasks = group_by(rows, lambda row: row.spec.scenario)
     gains = [
@@ -155,10 +155,11 @@ def _scorer() -> Table:
 
 
 def _as_published() -> Table:
-    rows = [["method", "gain", "value", "timesteps"]]
-    for run in _runs("as-published"):
-        value, steps = float(run["value"]), int(run["timesteps"])
-        rows.append([f"`{run['method']}`", gain_cell([run]), f"{value:.2f}", f"{steps:,}"])
+    columns = "value", "timesteps", "seconds"
+    rows = [["method", "gain", *columns]]
+    for method, runs in group_by(_runs("as-published"), lambda run: run["method"]).items():
+        cells = (median_and_range(_figures(runs, column)) for column in columns)
+        rows.append([f"`{method}`", gain_cell(runs), *cells])
     return rows
 
 

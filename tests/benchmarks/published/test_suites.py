@@ -26,7 +26,7 @@ from benchmarks.scoring.result import SCORER
 from benchmarks.workers.training import carry_out
 from nash_agents.common import storage
 
-V1 = Suite.named("v1")
+V1, V2 = Suite.named("v1"), Suite.named("v2")
 SMALL = {"n_agents": 2, "n_steps": 2}
 TINY = f"""
 scenarios = ["linear", "dealers"]
@@ -310,11 +310,30 @@ def test_v1_has_every_seed_of_every_learner_on_every_task():
     assert all(len(row.result.curve) > 1 for row in rows if not row.yardstick)
 
 
+def test_v2_has_every_seed_of_every_method_at_both_budgets():
+    rows = store.published_rows(V2)
+    rules = zip(["twap", "skew", "lean", "shade", "middle"], V2.scenarios, strict=True)
+    solvers = zip(["reference", *["exact"] * 4], V2.scenarios, strict=True)
+    pairs = [*product(V2.learners, V2.scenarios), *rules, *solvers, ("solo", "paper")]
+    expected = [(*pair, seed) for pair in sorted(pairs) for seed in range(V2.seeds)]
+    assert sorted((x.spec.method, x.spec.scenario, x.spec.seed) for x in rows) == expected
+    assert all(row.at_short_budget() for row in rows)
+
+
 @pytest.mark.parametrize(
-    ("method", "task"), [("nash-dqn", "dealers"), ("ppo", "dealers"), ("fictitious-play", "paper")]
+    ("suite", "method", "task"),
+    [
+        (V1, "nash-dqn", "dealers"),
+        (V1, "ppo", "dealers"),
+        (V1, "fictitious-play", "paper"),
+        (V2, "nash-dqn", "storage"),
+        (V2, "nash-dqn-memory", "auction"),
+        (V2, "maddpg", "dealers"),
+        (V2, "psro", "best-quote"),
+    ],
 )
-def test_v1_policies_score_as_their_rows_say(method, task):
-    rows = store.published_rows(V1)
-    assert not any(map(V1.misfit, rows))
+def test_published_policies_score_as_their_rows_say(suite, method, task):
+    rows = store.published_rows(suite)
+    assert not any(map(suite.misfit, rows))
     by_run = {(row.spec.method, row.spec.scenario, row.spec.seed): row for row in rows}
-    assert_scores_as_published(V1, by_run[method, task, 0])
+    assert_scores_as_published(suite, by_run[method, task, 0])
