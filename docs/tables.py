@@ -56,7 +56,7 @@ def _runs(name: str) -> list[Run]:
 
 
 def take_in(folder: Path) -> None:
-    """Add a comparison's runs to the file named after its folder, in place of their like.
+    """Add a comparison's runs to the file named after its folder, replacing any duplicates.
 
     A run that was begun and has no result is kept as a row with no gain.
     """

@@ -42,7 +42,7 @@ def among_published(suite: Suite, own: Sequence[Row], tasks: Collection[str]) ->
     """`own`, and the published rows of `tasks` and of any other task that `own` has."""
     tasks = {*tasks, *(row.spec.scenario for row in own)}
     published = (row for row in store.published_rows(suite) if row.spec.scenario in tasks)
-    # Whoever publishes has the very same runs in both places.
+    # Runs in `own` that have been published must not appear twice.
     return [*own, *(row for row in published if not any(store.is_same_run(row, x) for x in own))]
 
 

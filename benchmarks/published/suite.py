@@ -101,7 +101,7 @@ class Suite(Settings):
             )
 
     def enrolled(self, row: AnyRow, short_result: Result | None) -> AnyRow:
-        """`row`, with what ranking it among the suite's needs to know."""
+        """`row`, with the fields that rank it in this suite."""
         return replace(
             row,
             misfit=self.misfit(row),

@@ -99,7 +99,7 @@ class Summary:
             Table(
                 "Chance of a lower gain", ("method", "than", "probability", "95% interval"), pairs
             ),
-            Table("Units", ("task", "gains are divided by that of", "which is"), units),
+            Table("Units", ("task", "normalised by", "its gain"), units),
         )
 
 
@@ -120,7 +120,7 @@ def _chance(gains: np.ndarray, others: np.ndarray) -> Estimate:
 
 
 def _unit(board: Sequence[Standing]) -> tuple[str, float]:
-    """What a task's gains are divided by. A rule's gain is best, as no entrant can change it."""
+    """What a task's gains are divided by. It prefers a rule's gain, which no entrant changes."""
     simple = {game.rival for game in GAMES.values()}
     for standing in board:
         if standing.rows[0].spec.method in simple and standing.gain_range[0] > 0:

@@ -21,7 +21,7 @@ NONE_FOUND = "none found"
 DAGGER_NOTE = "† This gain is below its search's resolution, so the true one may be far higher."
 COLLUSION_NOTE = (
     "The collusion index is 0 at the Nash value and 1 at the cooperative one. In a finite game "
-    "with one equilibrium, a high index shows a learner's bias and not a pact."
+    "with one equilibrium, a high index shows a learner's bias and not collusion."
 )
 
 
@@ -34,8 +34,8 @@ def significant(value: float) -> str:
 
 def is_missed(score: Score, gain: float, stderr: float) -> bool:
     """Whether the search behind `score` could not tell `gain`, one of its figures, from zero."""
-    chance = 0 if score.resolution is None else CERTAIN * stderr
-    return score.search != "exact" and gain <= chance
+    cutoff = 0 if score.resolution is None else CERTAIN * stderr
+    return score.search != "exact" and gain <= cutoff
 
 
 def discount_note(score: Score) -> str | None:
@@ -225,7 +225,7 @@ def notes(board: Sequence[Standing]) -> list[str]:
             found.append(f"{name} is model-based, and ranked among the yardsticks: it {reason}.")
         if (error := run.result.imitation_error) is not None:
             found.append(
-                f"{name}: the score is its own policy's. Pictures, deviation tests and cross-play "
+                f"{name}: its real policy was scored. Pictures, deviation tests and cross-play "
                 f"use a stored imitation, {error:.1%} off (relative RMS)."
             )
         spent = max(standing.each(lambda result: result.timesteps))

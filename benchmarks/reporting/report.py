@@ -38,7 +38,7 @@ def _embedded(path: Path) -> str:
 
 
 def _featured(board: Sequence[Standing]) -> dict[str, Row]:
-    """The first seed of each method whose policy is drawn and played, the most wanted first.
+    """The first seed of each method whose policy is drawn and played, in order of priority.
 
     The pictures of published policies would be the same in every report and take minutes, so only
     the best of them stands beside the methods that were trained here.
@@ -79,7 +79,7 @@ class _Section:
         try:
             self._play(self._spec.env(), board, featured)
         except (StoredRunError, UnresolvedModelError, PolicyError) as error:
-            self.notes.append(f"The figures that need play are left out. {error}")
+            self.notes.append(f"The figures from played episodes are left out. {error}")
         played = self.deviation, self.cross_play, self.against_published
         for table in filter(None, [*self.tables, *self.page.tables, *played]):
             table.save(out / "tables", name)

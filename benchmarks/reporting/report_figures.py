@@ -18,9 +18,8 @@ from benchmarks.runs.records import CurvePoint
 from benchmarks.scoring.deviation import DeviationTest
 from benchmarks.scoring.result import significant
 
-GAIN_FLOOR = (
-    1e-6  # a log axis has no zero, so gains are drawn at no less than this share of a value
-)
+# A log axis has no zero, so a gain is drawn at no less than this share of the typical return.
+GAIN_FLOOR = 1e-6
 Height = tuple[float, bool]
 """Where to draw a gain, and whether to mark it as below its resolution."""
 
@@ -31,7 +30,7 @@ def _floor(rows: Sequence[Row]) -> float:
 
 
 def _curve(row: Row) -> list[CurvePoint]:
-    """The points that are comparable with the last. An earlier release searched less for them."""
+    """The run's curve, without the points that an earlier release gave a shorter search."""
     exact = row.result.score.search == "exact"
     return [point for point in row.result.points() if exact or point.found is not None]
 

@@ -74,7 +74,7 @@ def _read(package: str, name: str, env: Any) -> Any:
 
 
 def _trace_back(reader: FrameType, package: str, name: str) -> None:
-    """Find the user's code behind a read. The run's own scores have none behind them."""
+    """Find the user's code behind a read. Reads by the run's own score are ignored."""
     called: list[FrameType] = []
     for frame, _ in walk_stack(reader):
         if _module(frame).startswith("benchmarks.workers."):

@@ -27,7 +27,7 @@ def test_a_game_is_compared_stored_and_opened(invoke, in_process, game, rule, sk
     Path("c.toml").write_text(f"scenarios = ['{game.upper()}']\n[market]\nn_steps = 2\n")
     methods = "--methods", "cooperative", rule, skipped, "--config", "c.toml", "--seeds", 1
     code, output = invoke("compare", *methods, f"--set=n_agents={agents}", *QUICK, "--out", "out")
-    assert code == 0 and f"Skipped: {skipped} on {game}" in output and "not a pact" in output
+    assert code == 0 and f"Skipped: {skipped} on {game}" in output and "not collusion" in output
     drawn = {path.stem.removeprefix(f"{game}_") for path in Path("out/figures").glob("*.svg")}
     assert pictures <= drawn
     with open("out/results.csv", newline="") as file:
