@@ -150,7 +150,7 @@ def tables(board: Sequence[Standing], suffix: str = "") -> list[Table]:
     parts = group_by(board, lambda s: (s.kind, s.yardstick))
     found = []
     for kind, yardstick in sorted(parts, key=lambda key: (key[0] != USUAL_KIND, key)):
-        who = "Yardsticks, which know the market" if yardstick else "Learners"
+        who = "Yardsticks, which know the game" if yardstick else "Learners"
         title = who if kind == USUAL_KIND else f"{who}; scored {kind}"
         rows = [COLUMNS, *(each.cells() for each in parts[kind, yardstick])]
         filled = [column for column in zip(*rows, strict=True) if any(column[1:])]

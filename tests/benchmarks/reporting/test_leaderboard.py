@@ -44,7 +44,7 @@ def test_old_and_new_scores_and_yardsticks_are_never_ranked_together():
     tables, board = ranked(rows)
     assert {title: [cells[0] for cells in table] for title, table in tables.items()} == {
         "Learners": ["sac", "ppo"],
-        "Yardsticks, which know the market": ["reference (model-based)", "twap"],
+        "Yardsticks, which know the game": ["reference (model-based)", "twap"],
         "Learners; scored by an earlier scorer, without memory": ["ppo"],
         "Learners; scored without memory": ["mappo"],
     }
