@@ -118,8 +118,8 @@ class Score:
             return measured
         missed = f"{self.resolution:.2g}"
         if self.found:
-            doubtful = self.gain < self.resolution and not brief
-            return measured + f" (the search is coarse: its resolution is {missed})" * doubtful
+            mark = "†" if brief else f" (the search is coarse: its resolution is {missed})"
+            return measured + mark * (self.gain < self.resolution)
         if brief:
             return f"none found (resolution {missed})"
         return (

@@ -45,4 +45,4 @@ def signal(seeds: int) -> Iterator[list[str]]:
 
 def _measures(env: TradingEnv, policy: AnyPolicy) -> list[str]:
     distance = policy_distance(env, policy, exact_equilibrium(env).policy())
-    return [f"{distance:.1%}", exploitability(env, policy).gain_text(brief=True)]
+    return [f"{distance:.1%}", exploitability(env, policy).gain_text()]

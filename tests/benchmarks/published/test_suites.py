@@ -310,6 +310,13 @@ def test_v1_has_every_seed_of_every_learner_on_every_task():
     assert all(len(row.result.curve) > 1 for row in rows if not row.yardstick)
 
 
+def test_a_gain_below_its_resolution_is_marked_in_brief_too():
+    scores = [row.result.score for row in store.published_rows(V2)]
+    found = [score for score in scores if score.search != "exact" and score.found]
+    marks = {(x.gain < x.resolution, x.gain_text(brief=True).endswith("†")) for x in found}
+    assert marks == {(True, True), (False, False)}
+
+
 def test_v2_has_every_seed_of_every_method_at_both_budgets():
     rows = store.published_rows(V2)
     rules = zip(["twap", "skew", "lean", "shade", "middle"], V2.scenarios, strict=True)
